@@ -12,7 +12,7 @@ from copulalik.cli import fit, options, output
 from copulalik.data import Measurements
 from copulalik.data.sources import open_table
 from copulalik.data.table import Table
-from copulalik.data.writing import replace_file
+from copulalik.data.writing import csv_text, replace_file
 
 EXAMPLE = "copulalik impute table.csv --variables x y z --output filled.csv"
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
@@ -73,7 +73,7 @@ def run(args: argparse.Namespace) -> CopulaFit:
         frame = pd.concat(frames)
     separator = _SEPARATORS[path.suffix.lower()]
     separator = ";" if separator == sheet.decimal else separator
-    replace_file(path, frame.to_csv(sep=separator, index=False, lineterminator="\n").encode())
+    replace_file(path, csv_text(frame, sep=separator, index=False).encode())
     note = f"Filled {(~result.data.measured).sum()} cells, and wrote {path}."
     return result.replace(notes=(*result.notes, note))
 

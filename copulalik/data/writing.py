@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import stat
 import uuid
 import warnings
 from collections.abc import Callable, Sequence
@@ -50,16 +51,45 @@ def write(data: Measurements, path: str | os.PathLike) -> None:
 
 
 def replace_file(path: Path, content: bytes) -> None:
-    """Write beside `path`, and then move the result into its place."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    """Replace the file that `path` leads to in one step, keeping its mode and owner."""
+    target = Path(os.path.realpath(path))
+    draft = target.parent / f".{uuid.uuid4().hex}.tmp"
     try:
+        try:
+            old = path.stat()
+        except FileNotFoundError:
+            old = None
+        if old and not stat.S_ISREG(old.st_mode):  # a pipe or a device must stay one
+            path.write_bytes(content)
+            return
+        draft.touch(0o600 if old else 0o666)
         draft.write_bytes(content)
-        draft.replace(path)
+        if old:
+            _copy_access(old, draft)
+        draft.replace(target)
     except OSError as cause:
         raise DataError(f"Cannot write {str(path)!r} ({cause.strerror}). Check the path.") from None
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def _copy_access(old: os.stat_result, path: Path) -> None:
+    """As far as the user's rights and the file system allow."""
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(path, owner, group)
+    with suppress(OSError):
+        path.chmod(stat.S_IMODE(old.st_mode))
+
+
+def csv_text(frame: Any, **options: Any) -> str:
+    """`frame.to_csv`, with line feeds between rows and quotes around any line break in a cell."""
+    # Before Python 3.13, only the characters of the line ending are quoted.
+    parts = frame.to_csv(lineterminator="\r\n", **options).split('"')
+    parts[::2] = [unquoted.replace("\r\n", "\n") for unquoted in parts[::2]]
+    return '"'.join(parts)
 
 
 def _faithful(data: Measurements, store: Callable[[Any], Any]) -> Any:
@@ -112,7 +142,7 @@ def _frame(data: Measurements, labels: Sequence[str], with_recipe: bool) -> Any:
 def _as_text(frame: Any, separator: str) -> io.BytesIO:
     top = f"# {RECIPE}: {json.dumps(frame.attrs[RECIPE])}\n" if frame.attrs else ""
     # Gaps are spelled out, or a row of nothing but gaps would be a blank line.
-    body = frame.to_csv(sep=separator, index=False, na_rep="NaN", lineterminator="\n")
+    body = csv_text(frame, sep=separator, index=False, na_rep="NaN")
     return io.BytesIO((top + body).encode())
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from copulalik.data.writing import replace_file
+from copulalik.data.writing import csv_text, replace_file
 from copulalik.inference.summary import central_shares, entries
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def as_frame(fit: "Fit", level: float) -> Any:
 def as_csv(fit: "Fit", path: str | os.PathLike | None, level: float) -> str:
     """The same as text, with an apostrophe before a name that starts like a formula."""
     frame = as_frame(fit, level).rename(lambda n: f"'{n}" if n.lstrip()[:1] in "=+-@" else n)
-    text = frame.to_csv(lineterminator="\n")
+    text = csv_text(frame)
     if path is not None:
         # Without the byte-order mark, Excel garbles Greek names.
         replace_file(

@@ -1,4 +1,6 @@
+import csv
 import io
+import os
 
 import numpy as np
 import pandas as pd
@@ -6,7 +8,7 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
-from copulalik import DataError, Measurements, read
+from copulalik import DataError, Fit, Measurements, read
 
 FIELDS = ("value", "error", "error_minus", "error_plus", "lower", "upper", "error_corr", "weight")
 PLAIN = ["x", "y", "mass", "[Fe/H]"]
@@ -78,3 +80,32 @@ def test_some_variables_of_a_table_with_a_recipe(tmp_path):
 def test_bad_destinations(name, pattern, tmp_path):
     with pytest.raises(DataError, match=pattern):
         Measurements([1]).write(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["a\r=1+1", "a\r\nb", "a\nb", 'a"\r"b'])
+def test_a_line_break_in_a_name_stays_in_its_cell(name):
+    params = {name: np.array(1.5), "b": np.array(2.5)}
+    fit = Fit(inference="mle", params=params, stderr=params, log_likelihood=0.0, converged=True)
+    rows = list(csv.reader(io.StringIO(fit.to_csv(), newline="")))
+    assert rows[1:] == [[name, "1.5", "1.5"], ["b", "2.5", "2.5"]]
+    assert fit.to_csv().endswith("1.5\nb,2.5,2.5\n")
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_overwriting_keeps_the_mode_and_follows_links(mode, tmp_path):
+    (folder := tmp_path / "store").mkdir()
+    (link := tmp_path / "link.csv").symlink_to("store/table.csv")
+    Measurements([1, 2]).write(link)
+    (plain := tmp_path / "plain").touch()
+    assert link.stat().st_mode == plain.stat().st_mode
+    link.chmod(mode)
+    Measurements([3]).write(link)
+    assert link.is_symlink() and link.stat().st_mode & 0o777 == mode
+    assert [path.read_text() for path in folder.iterdir()] == ["x1\n3.0\n"]
+
+
+def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
+    os.mkfifo(path := tmp_path / "pipe.csv")
+    with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK)) as pipe:
+        Measurements([3]).write(path)
+        assert pipe.read() == "x1\n3.0\n"
