@@ -39,6 +39,7 @@ class Fit:
         draws: name -> (chains, draws, ...). It is empty for a point estimate.
         r_hat, ess: rank-normalised split R-hat and bulk effective sample size, by name.
         divergences, diverging: for NUTS, how many trajectories diverged, and which.
+        sample_stats: for NUTS, (chains, draws) arrays under ArviZ's names, such as "energy".
         accuracy_shift: the change in log likelihood under the next finer rule, if checked.
         labels: for an array parameter, a name for each index along its axes.
         problem, point: the model with its data, and the result in its unconstrained coordinates.
@@ -60,6 +61,7 @@ class Fit:
     ess: dict[str, Any] = field(default_factory=dict)
     divergences: int | None = None
     diverging: np.ndarray | None = None
+    sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
     accuracy_shift: float | None = None
     title: str = ""
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)

@@ -189,6 +189,7 @@ def reweight(
         ess=visible(ess),
         draws={name: values[picked] for name, values in pooled.items()},
         diverging=None if fit.diverging is None else fit.diverging.ravel()[picked],
+        sample_stats={},  # they describe the chains, which resampling has broken up
         log_likelihood=float(likelihood[best]),
         converged=fit.converged and not faults,
         warnings=(*fit.warnings, *faults),
