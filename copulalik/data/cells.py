@@ -7,8 +7,10 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from copulalik.data import notation
-from copulalik.data.problems import DataError, listed
+from copulalik.data.problems import DataError, listed, warn
 from copulalik.data.table import Table
+from copulalik.data.typography import ends_in_letter
+from copulalik.data.units import FRACTION
 
 READ, UNREADABLE, UNDETECTED, AMBIGUOUS = range(4)
 _TRUE = {"true", "t", "yes", "y", "wahr", "vrai", "verdadero", "vero"}
@@ -19,7 +21,9 @@ _SIGNS = (
     | dict.fromkeys((*notation.ABOVE, "ll"), 1.0)
     | dict.fromkeys(("=", "~", "≈", ":"), 0.0)
 )
-_GAP = (np.nan, np.nan, np.nan, 0.0)
+_SOME_PERCENT = notation.Doubt(
+    "is a percentage among numbers that are not", "Write the whole column in one way"
+)
 
 
 class Cells(NamedTuple):
@@ -47,6 +51,8 @@ class CellReader:
             missing = {table.find(name): markers for name, markers in missing.items()}
         self.table, self._missing, self._decimal = table, missing, decimal
         self._parsed: dict[str, Cells] = {}
+        self._doubts: dict[str, dict[notation.Doubt, np.ndarray]] = {}  # by column, their rows
+        self._voiced: set[tuple[str, notation.Doubt]] = set()
 
     def cells(self, name: str) -> Cells:
         """The column's numbers, with any limits and bars written in its cells."""
@@ -54,7 +60,7 @@ class CellReader:
             column = self.table.columns[name]
             words, numbers = self._markers(name)
             if column.dtype == object:
-                cells = self._from_text(column, words)
+                cells = self._from_text(name, words, numbers)
             else:
                 cells = Cells.of(np.ma.filled(column.astype(np.float64), np.nan))
                 if column.dtype == np.float32:
@@ -69,17 +75,21 @@ class CellReader:
     def numbers(self, name: str, needed: np.ndarray | bool = True) -> np.ndarray:
         """A column of plain numbers. Only the `needed` rows have to be readable."""
         cells = self.cells(name)
+        # An error in % is relative, so here the two ways cannot be mixed.
+        if (bad := self._doubts.get(name, {}).get(_SOME_PERCENT, np.False_) & needed).any():
+            self.refuse(name, bad, *_SOME_PERCENT)
         self.check(name, needed)
         if (bad := ((cells.sign != 0) | ~np.isnan(cells.plus)) & needed).any():
             self.refuse(name, bad, "is not a plain number", "Give one number in this column")
         return cells.number
 
     def check(self, name: str, needed: np.ndarray | bool) -> None:
-        """Raise if a needed cell could not be read."""
+        """Raise if a needed cell could not be read, and warn once if its reading is in doubt."""
         status = np.where(needed, self.cells(name).status, READ)
-        if (bad := status == AMBIGUOUS).any():
-            problem = "has a point or comma that may mark decimals or thousands"
-            self.refuse(name, bad, problem, 'Use one decimal mark, and pass decimal="." or ","')
+        doubts = self._doubts.get(name, {})
+        for doubt, rows in doubts.items():
+            if (bad := rows & (status == AMBIGUOUS)).any():
+                self.refuse(name, bad, *doubt)
         if (bad := status == UNREADABLE).any():
             remedy = f"Correct it, or pass missing={self._shown(name, bad)[0]!r} if it marks a gap"
             if self.table.lines is not None:
@@ -89,6 +99,21 @@ class CellReader:
             remedy = f'Write it as in "<0.5", or pass columns={{{name!r}: {{"upper": ...}}}} '
             remedy += "with the limit or the column that holds it"
             self.refuse(name, bad, "gives no detection limit", remedy)
+        note = f"The percentages in {name!r} were read as fractions: 12% is 0.12."
+        if self.table.units.get(name) == FRACTION and note not in self.table.notes:
+            self.table.notes.append(note)
+        for doubt, rows in doubts.items():
+            if (rows & needed).any() and (name, doubt) not in self._voiced:
+                self._voiced.add((name, doubt))
+                warn(self._message(name, rows & needed, *doubt))
+
+    def is_plain(self, name: str) -> bool:
+        """Whether the column's numbers alone say all that its cells do."""
+        cells = self.cells(name)
+        written = (cells.status != READ) | (cells.sign != 0) | np.isfinite(cells.plus)
+        column = self.table.columns[name]
+        percent = column.dtype == object and "%" in "".join(column[~self.blank(name)])
+        return not (written.any() or self._doubts.get(name) or percent)
 
     def truth(self, name: str) -> np.ndarray:
         """1 for true, 0 for false, NaN for a blank and infinity for anything else."""
@@ -109,8 +134,11 @@ class CellReader:
 
     def refuse(self, name: str, bad: np.ndarray, problem: str, remedy: str) -> NoReturn:
         """Raise an error that quotes the bad cells."""
+        raise DataError(self._message(name, bad, problem, remedy))
+
+    def _message(self, name: str, bad: np.ndarray, problem: str, remedy: str) -> str:
         shown = listed(self._shown(name, bad), 3)
-        raise DataError(f"Column {name!r}, {self.table.place(bad)}: {shown} {problem}. {remedy}.")
+        return f"Column {name!r}, {self.table.place(bad)}: {shown} {problem}. {remedy}."
 
     def _shown(self, name: str, rows: np.ndarray) -> list[Any]:
         return list(dict.fromkeys(self.table.columns[name][rows].tolist()))
@@ -131,8 +159,8 @@ class CellReader:
                 numbers.append(float(word))
         return notation.GAPS.union(words), numbers
 
-    def _from_text(self, column: np.ndarray, gaps: frozenset[str]) -> Cells:
-        usual = self.table.decimal
+    def _from_text(self, name: str, gaps: frozenset[str], markers: list[float]) -> Cells:
+        column, usual = self.table.columns[name], self.table.decimal
         if self.table.continental and notation.may_be_thousands(column[:2000], usual == "."):
             usual = ","
         if (self._decimal or usual) != "," and "_" not in "".join(column):
@@ -141,16 +169,38 @@ class CellReader:
                 return Cells.of(np.where(column == "", "nan", column).astype(np.float64))
         distinct = list(dict.fromkeys(column))
         decimal = self._decimal or notation.decimal_mark(distinct[:2000]) or usual
-        parsed = np.array([self._one(text, decimal or ".", gaps) for text in distinct])
+        style = decimal or ".", self._decimal is not None, self.table.unit(name) == "%"
+        found = [_one(text, gaps, *style) for text in distinct]
         position = {text: k for k, text in enumerate(distinct)}
-        return Cells(*parsed.reshape(-1, 5)[[position[text] for text in column]].T)
+        rows = np.array([position[text] for text in column], int)
+        *parts, percent, status = np.array([(*r[:5], s) for r, s in found]).reshape(-1, 6)[rows].T
+        cells = Cells(*parts, status)  # type: ignore[call-arg]
+        numbers = [
+            text for text, (r, _) in zip(distinct, found, strict=True) if r.number == r.number
+        ]
+        if numbers and all(map(ends_in_letter, numbers)):
+            unread = np.where(np.isnan(cells.number), status, UNREADABLE)
+            return Cells.of(np.full(len(column), np.nan))._replace(status=unread)
+        doubts = dict.fromkeys(reading.doubt for reading, _ in found if reading.doubt)
+        self._doubts[name] = {d: np.array([r.doubt == d for r, _ in found])[rows] for d in doubts}
+        if percent.any():
+            if (
+                (percent == 0) & (np.abs(cells.number) > 0) & ~np.isin(cells.number, markers)
+            ).any():
+                self._doubts[name][_SOME_PERCENT] = percent == 1
+            else:
+                self.table.units[name] = FRACTION
+        return cells
 
-    def _one(self, text: str, decimal: str, gaps: frozenset[str]) -> tuple[float, ...]:
-        if notation.plain(text) in gaps:
-            return *_GAP, READ
-        try:
-            return *notation.parse(text, decimal, self._decimal is not None), READ
-        except notation.AmbiguousMark:
-            return *_GAP, AMBIGUOUS
-        except ValueError:
-            return *_GAP, UNDETECTED if notation.is_undetected(text) else UNREADABLE
+
+def _one(
+    text: str, gaps: frozenset[str], decimal: str, stated: bool, in_percent: bool
+) -> tuple[notation.Reading, int]:
+    if notation.plain(text) in gaps:
+        return notation.Reading(), READ
+    try:
+        return notation.parse(text, decimal, stated, in_percent), READ
+    except notation.Ambiguous as cause:
+        return notation.Reading(doubt=cause.args[0]), AMBIGUOUS
+    except ValueError:
+        return notation.Reading(), UNDETECTED if notation.is_undetected(text) else UNREADABLE

@@ -16,11 +16,11 @@ from pathlib import Path
 from typing import Any
 
 from copulalik.data.frames import from_memory
-from copulalik.data.grid import tabulate
-from copulalik.data.header import Row
-from copulalik.data.problems import DataError, NoSuchFile, extra, listed
+from copulalik.data.nulls import SEVERAL_TABLES, blank_vizier_nulls, from_cds, from_fits
+from copulalik.data.problems import DataError, DataWarning, NoSuchFile, extra, lines_of, warn
 from copulalik.data.table import Table
 from copulalik.data.text import decode, from_text
+from copulalik.data.workbook import from_workbook
 
 MAX_BYTES = 500_000_000
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
@@ -49,13 +49,20 @@ class FileOptions:
 
 def from_file(source: Any, options: FileOptions) -> Table:
     """The table in a path or an open file."""
+    table = _from_content(source, options)
+    if table.lines is not None and len(options.skip_lines):
+        table.notes.append(f"Skipped {lines_of(set(options.skip_lines))}: skip_lines=.")
+    return table
+
+
+def _from_content(source: Any, options: FileOptions) -> Table:
     content = _content(source, options.max_bytes)
     if content.startswith(b"PAR1"):
         return _from_parquet(content, options.max_bytes)
     if content.startswith(b"PK\x03\x04"):
         return _from_workbook(content, options)
     if content.startswith(b"SIMPLE  ="):
-        return _from_astropy(io.BytesIO(content), "fits", hdu=options.sheet)
+        return _from_astropy(content, "fits", sheet=options.sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError("This is an old or encrypted Excel file. Save it as xlsx or CSV.")
     encoding = "utf-8" if isinstance(source, io.TextIOBase) else options.encoding
@@ -74,6 +81,7 @@ def from_file(source: Any, options: FileOptions) -> Table:
         table = from_text(
             text, options.delimiter, options.header, set(options.skip_lines), options.comment
         )
+        blank_vizier_nulls(table, head)
     table.notes += notes
     return table
 
@@ -130,15 +138,21 @@ def _reading(format: str) -> Iterator[list[warnings.WarningMessage]]:
                 f"Cannot read the file as {format} ({reason}). Check that it is complete, or save "
                 "it as CSV."
             ) from cause
+    for own in (warning for warning in caught if warning.category is DataWarning):
+        warn(str(own.message))
 
 
 def _from_astropy(source: Any, format: str, **options: Any) -> Table:
     astropy = extra("astropy.table", f"Reading the format {format!r}")
     given = {name: value for name, value in options.items() if value is not None}
     with _reading(format) as caught:
+        if format == "fits":
+            return from_fits(source, given.get("sheet"))
+        if format in ("ascii.cds", "ascii.mrt"):
+            return from_cds(source, given.get("readme"))
         table = from_memory(astropy.Table.read(source, format=format, **given))
     if any("multiple tables" in str(warning.message) for warning in caught):
-        table.notes.append("The first of several tables was read; sheet= picks another.")
+        table.notes.append(SEVERAL_TABLES)
     return table
 
 
@@ -158,40 +172,4 @@ def _from_workbook(content: bytes, options: FileOptions) -> Table:
         if not any(part.filename.startswith("xl/") for part in parts):
             raise DataError("This archive is not an xlsx workbook. Unpack it, or save it as xlsx.")
         _check_size(sum(part.file_size for part in parts), options.max_bytes)
-        title, titles, values = _sheet(content, options.sheet, computed=True)
-        if any(None in row for row in values):
-            written = _sheet(content, title, computed=False)[2]
-            pairs = (
-                p for a, b in zip(values, written, strict=True) for p in zip(a, b, strict=True)
-            )
-            if all(value is None for value, formula in pairs if value != formula):
-                # Formulas that no spreadsheet has computed are not gaps.
-                values = written
-    rows = [
-        Row(number, ["" if cell is None else str(cell).strip() for cell in row])
-        for number, row in enumerate(values, 1)
-        if number not in options.skip_lines
-    ]
-    width = max((len(row.cells) for row in rows), default=0)
-    rows = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
-    table = tabulate(rows, [], options.header, pad=True)
-    table.decimal = "."
-    if options.sheet is None and len(titles) > 1:
-        table.notes.append(f"Sheet {title!r} of {listed(titles)} was read; sheet= picks another.")
-    return table
-
-
-def _sheet(content: bytes, which: int | str | None, computed: bool) -> tuple[str, list[str], list]:
-    """Through openpyxl itself, since pandas turns cells such as #DIV/0! into gaps."""
-    openpyxl = extra("openpyxl", "Reading xlsx")
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=computed)
-    titles = [sheet.title for sheet in book.worksheets]
-    shown = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    if which is not None and which not in (*titles, *range(len(titles))):
-        raise DataError(f"There is no sheet {which!r}. Choose from {listed(titles)}.")
-    for title in shown if which is None else [titles[which] if isinstance(which, int) else which]:
-        book[title].reset_dimensions()  # some programs write a wrong size
-        values = list(book[title].iter_rows(values_only=True))
-        if any(cell is not None for row in values for cell in row):
-            break
-    return title, titles, values
+        return from_workbook(content, options.sheet, options.header, options.skip_lines)

@@ -1,15 +1,19 @@
 """From rows of text, out of a file or a worksheet, to named columns."""
 
+import re
 from collections.abc import Iterable, Sequence
 from itertools import chain, islice
 
 import numpy as np
 
-from copulalik.data.header import SAMPLE, Row, find_header
+from copulalik.data.footnotes import without_footnotes
+from copulalik.data.header import SAMPLE, Row, find_header, holds_number
 from copulalik.data.notation import decimal_mark
-from copulalik.data.problems import DataError
-from copulalik.data.summary_rows import drop_summary_rows
+from copulalik.data.problems import DataError, lines_of
 from copulalik.data.table import Table
+from copulalik.data.units import without_decoration
+
+_VIZIER = re.compile(r"^RESOURCE=|VizieR")
 
 
 class Ragged(DataError):
@@ -40,7 +44,9 @@ def tabulate(
     named = max((k + 1 for k, name in enumerate(names) if name), default=0)
     width = len(names)
     lines, cells = [], []
-    for line, row in chain(top[found.start :], rows):
+    footnotes: list[Row] = []
+    body = without_footnotes(chain(top[found.start :], rows), top[found.start :], width, footnotes)
+    for line, row in body:
         if len(row) != width:
             # A short row may also have a space where a tab should be.
             trimmed = pad and sum(len(cell.split()) or 1 for cell in row) != named
@@ -57,15 +63,24 @@ def tabulate(
         lines.append(line)
         cells += row
     grid = np.array(cells, object).reshape(len(lines), width)
+    is_vizier = any(_VIZIER.search(" ".join(row.cells)) for row in comments)
+    units = found.units if is_vizier else without_decoration(found.units)
     table = Table.of(
         ((name, grid[:, k]) for k, name in enumerate(names) if name or any(grid[:, k])),
-        units={name: unit for name, unit in zip(names, found.units, strict=False) if unit},
+        units={name: unit for name, unit in zip(names, units, strict=False) if unit},
         lines=np.array(lines, int),
         decimal=decimal_mark(cells[:20_000]),
     )
-    if top[0].line < found.line:
-        table.notes.append(f"The text above the column names on line {found.line} was skipped.")
-    if hidden := sum(row.line > found.line and len(row.cells) == width > 1 for row in comments):
-        table.notes.append(f"{hidden} commented-out row(s) were skipped; comment=None keeps them.")
-    drop_summary_rows(table)
+    under = [row for row in top[: found.start] if row.line > found.line]
+    skipped = {
+        "text above the column names": [row.line for row in top if row.line < found.line],
+        "units or rules": [row.line for row in under],
+        "footnotes": [row.line for row in footnotes],
+        "commented out; comment=None keeps such rows": [
+            row.line
+            for row in comments
+            if row.line > found.line and (len(row.cells) == width > 1 or holds_number(row))
+        ],
+    }
+    table.notes += [f"Skipped {lines_of(each)}: {why}." for why, each in skipped.items() if each]
     return table

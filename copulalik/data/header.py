@@ -1,11 +1,11 @@
 """Find the column names among the titles, comments and units at the top of a table."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from copulalik.data.notation import GAPS, is_number, is_undetected, plain
+from copulalik.data.notation import GAPS, is_bare_number, is_number, is_undetected, plain
 from copulalik.data.units import is_unit
 
 SAMPLE = 200  # rows that are looked at to find the layout
@@ -37,18 +37,29 @@ def find_header(
     if given is not None:
         chosen = next((row for row in (*rows, *comments) if row.line == given), None)
         return chosen and _below(chosen, rows, True)
-    data = [row for row in rows if holds_number(row)]
+    found = _search(rows, comments, holds_number)
+    if found is None or not found.complete:
+        found = _search(rows, comments, lambda row: any(map(is_bare_number, row.cells))) or found
+    return found
+
+
+def _search(
+    rows: Sequence[Row], comments: Sequence[Row], is_data: Callable[[Row], bool]
+) -> Header | None:
+    data = [row for row in rows if is_data(row)]
     used = _used_columns(data or rows)
     first_full = next((row for row in data if _filled(row) >= used), data[-1] if data else None)
     end = first_full.line if first_full else float("inf")
-    labels = [row for row in rows if not holds_number(row) and not _is_rule(row)]
+    labels = [row for row in rows if not is_data(row) and not _is_rule(row)]
     complete = [row for row in labels if _names_all(row, used)]
     if complete and complete[0].line < end:
-        return _below(_after_title(complete, rows), rows, True)
+        # Text below the last number is a footnote.
+        above_data = [row for row in complete if not data or row.line < data[-1].line]
+        return _below(_after_title(above_data, rows), rows, True)
     widest = max((len(row.cells) for row in data or rows), default=0)  # aligned rows may be short
     for row in reversed(comments):
         above = not data or row.line < data[0].line
-        words = not (holds_number(row) or _is_rule(row) or _all_units(row.cells))
+        words = not (is_data(row) or _is_rule(row) or _all_units(row.cells))
         if above and words and _names_all(row, used) and max(_filled(row)) < widest:
             return _below(row, rows, True)
     if partial := [row for row in labels if row.line < end]:
@@ -91,6 +102,11 @@ def _is_rule(row: Row) -> bool:
     return all(re.fullmatch(r"[-=:+ ]*", cell) for cell in row.cells)
 
 
+def _numbers_columns(row: Row) -> bool:
+    """Whether the row is a journal's (1) (2) (3)."""
+    return len(row.cells) > 1 and all(c == f"({k})" for k, c in enumerate(row.cells, 1))
+
+
 def _all_units(cells: Sequence[str]) -> bool:
     written = [cell for cell in cells if plain(cell) not in GAPS]
     # Single letters, such as m, g and K, are as likely to be names.
@@ -101,6 +117,8 @@ def _below(header: Row, rows: Sequence[Row], complete: bool) -> Header:
     """Step over the units and the rule that may follow the names."""
     start = sum(row.line <= header.line for row in rows)
     after, units = rows[start:], []
+    if after and _numbers_columns(after[0]):
+        after, start = after[1:], start + 1
     if after and _is_rule(after[0]):
         start += 1
     elif len(after) > 1 and not holds_number(after[0]):
@@ -112,4 +130,6 @@ def _below(header: Row, rows: Sequence[Row], complete: bool) -> Header:
             over = [cell for cell in over if plain(cell) not in GAPS]
             if over and all(map(is_unit, over)):
                 units, start = after[0].cells, start + 1
+    if start < len(rows) and _numbers_columns(rows[start]):
+        start += 1
     return Header(header.line, header.cells, units, start, complete)

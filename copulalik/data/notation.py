@@ -4,25 +4,29 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from math import nan
+from typing import NamedTuple
+
+from copulalik.data.typography import plain, spelled, without_mark
 
 GAPS = frozenset(
     {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "\\nodata"}
-    | {".", "...", "…", "-", "--", "---", "–", "—"}
+    | {".", "...", "…", "⋯", "-", "--", "---", "–", "—", "\\ldots", "\\cdots", "\\dots", "cdots"}
 )
 BELOW = frozenset({"<", "<=", "≤", "<<", "≲"})
 ABOVE = frozenset({">", ">=", "≥", ">>", "≳"})
 
-# Not Unicode normalisation, which would turn 10² into 102.
-_PLAIN = str.maketrans("−–‐‑－＋．＜＞⩽⩾\xa0\u2009\u202f", "-----+.<>≤≥   ", "$\u200b\ufeff")
-_THIN_GROUPING = re.compile(r"(?<=\d)[\xa0\u2009\u202f](?=\d{3}(?!\d))")
-_SIZE = r"(?:\d+(?:[.,]\d+)*\.?|[.,]\d+)(?:[ed][-+]?\d+|\s*[x×]\s*10\^[-+]?\d+)?"
-_NUMBER = rf"[-+]?(?:{_SIZE}|inf(?:inity)?)"
+_POWER = r"[ed][-+]?\d+"
+_DECIMAL = r"(?:\d+(?:[.,]\d+)*\.?|[.,]\d+)"
+_SIZE = rf"{_DECIMAL}(?:{_POWER})?"
 _UNDETECTED = r"(?:n\.?d\.?|n/d|bdl|bld|bql|not detected|non-?detect)"
-_PLUS, _MINUS = rf"\^?\{{?\+\s*({_SIZE})\}}?", rf"_?\{{?-\s*({_SIZE})\}}?"
-_CELL = re.compile(
-    rf"(?:{_UNDETECTED}\s*(?=[<≤]))?(<[=<]?|>[=>]?|[≤≥≲≳])?\s*({_NUMBER})\s*"
-    rf"(?:(?:±|\+/?-|\\pm)\s*({_SIZE})|{_PLUS}\s*/?\s*{_MINUS}|{_MINUS}\s*/?\s*{_PLUS})?"
+_PLUS, _MINUS = rf"\^?\{{?\+\s*({_SIZE})\}}?\^?", rf"_?\{{?-\s*({_SIZE})\}}?_?"
+_LIMIT = re.compile(rf"(?:(?:{_UNDETECTED}\s*(?=[<≤]))?(<[=<]?|>[=>]?|[≤≥≲≳])\s*)?(.*)", re.DOTALL)
+_VALUE = re.compile(
+    rf"([-+]?(?:{_SIZE}|inf(?:inity)?))(\s*%)?\s*(?:(?:±\s*({_SIZE})|\(\s*±\s*({_SIZE})\)"
+    rf"|{_PLUS}\s*/?\s*{_MINUS}|{_MINUS}\s*/?\s*{_PLUS})(\s*%)?)?"
 )
+_FACTORED = re.compile(rf"(?:\(\s*([^()]*[\d}}])\s*\)|(.*\}}))\s*({_POWER}|%)")
+_CONCISE = re.compile(rf"([-+]?{_DECIMAL})({_POWER})?(\s*)\(({_DECIMAL})\)\s*({_POWER}|%)?")
 _NO_LIMIT = re.compile(rf"{_UNDETECTED}|<?\s*(?:lod|loq|lloq|dl|mdl|rl)")
 _DIGITS = re.compile(r"\d*(?:[.,]\d+)+")
 _GROUPED = {
@@ -32,20 +36,88 @@ _GROUPED = {
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
-class AmbiguousMark(ValueError):
-    """A point or comma that may mark decimals or thousands."""
+class Doubt(NamedTuple):
+    """What is unclear about a cell, and what its owner can do."""
+
+    problem: str
+    remedy: str
 
 
-def plain(text: str) -> str:
-    """Lower case, with typographic signs and spaces replaced by those of a keyboard."""
-    if not text.isascii() or "$" in text:
-        text = _THIN_GROUPING.sub("", text).translate(_PLAIN)
-    return text.strip().lower()
+SEPARATOR = Doubt(
+    "has a point or comma that may mark decimals or thousands",
+    'Use one decimal mark, and pass decimal="." or ","',
+)
+EXPONENT = Doubt(
+    "is ambiguous: the exponent may hold for both the value and the error, or for one of them",
+    "Write it as in (1.2 ± 0.3)e-5, or give each number its own exponent, as in 1.2e0 ± 0.3e-5",
+)
+FOOTNOTE = Doubt(
+    "has a footnote mark, which was ignored",
+    'Remove the mark, and if it stands for a limit, write that as in "<0.5"',
+)
+BRACKETS = Doubt(
+    "was read as a value and the error of its last digits",
+    "Remove the space to confirm that, or the brackets if they hold something else",
+)
+RELATIVE = Doubt(
+    "was read with an error relative to the value",
+    "Write it as in (12 ± 3)% if both are percentages, or put the errors in their own column",
+)
+
+
+class Ambiguous(ValueError):
+    """A cell with two likely readings. Its argument is the Doubt."""
+
+
+class Reading(NamedTuple):
+    """What one cell says."""
+
+    number: float = nan
+    minus: float = nan
+    plus: float = nan
+    sign: int = 0  # -1 for "<", 1 for ">"
+    percent: bool = False  # the numbers were written as percentages
+    doubt: Doubt | None = None
+
+
+class _Parts(NamedTuple):
+    sign: str | None
+    number: str
+    bars: tuple[str, ...]  # none, or below and above
+    factor: str  # a power of ten or "%", for the value and the bars alike
+    form: str  # "concise" for 1.2(3), "spaced" for 1.2 (3), "relative" for 1.2 ± 3%
+
+
+def _split(text: str) -> _Parts | None:
+    """The parts of a cell that has no footnote mark."""
+    sign, text = _LIMIT.findall(spelled(text))[0]
+    factor = ""
+    if "(" in text and (concise := _CONCISE.fullmatch(text)):
+        number, power, space, bar, after = concise.groups()
+        form = "spaced" if space else "concise"
+        parts = _Parts(sign, number, (bar, bar), power or after or "", form)
+        return None if power and after else parts
+    if factored := _FACTORED.fullmatch(text):
+        text, factor = factored[1] or factored[2], factored[3]
+    if (match := _VALUE.fullmatch(text)) is None:
+        return None
+    number, percent, both, bracketed, plus, minus, minus_first, plus_last, relative = match.groups()
+    both = both or bracketed
+    bars = tuple(filter(None, (both or minus or minus_first, both or plus or plus_last)))
+    if factor and (percent or relative):
+        return None
+    form = "relative" if relative and not percent else ""
+    return _Parts(sign, number, bars, "%" if percent else factor, form)
 
 
 def is_number(text: str) -> bool:
     """Whether the cell holds a value or a limit, whatever its decimal mark."""
-    return _CELL.fullmatch(plain(text)) is not None
+    return _split(text) is not None or _split(without_mark(text)) is not None
+
+
+def is_bare_number(text: str) -> bool:
+    """The same without percentages and footnote marks, since 95% and 2a also head columns."""
+    return "%" not in text and _split(text) is not None
 
 
 def is_undetected(text: str) -> bool:
@@ -58,7 +130,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     votes: Counter[str] = Counter()
     for cell in cells:
         if ("," in cell or "." in cell) and is_number(cell):
-            for digits in _DIGITS.findall(cell):
+            for digits in _DIGITS.findall(spelled(cell)):
                 marks = re.sub(r"\d", "", digits)
                 if marks.count(marks[-1]) == 1 and not _EITHER_WAY.fullmatch(digits):
                     votes[marks[-1]] += 1
@@ -75,27 +147,76 @@ def may_be_thousands(cells: Iterable[str], points_proven: bool) -> bool:
     return all(len(digits) <= 3 for digits in bare) and (bool(bare) or not points_proven)
 
 
-def parse(text: str, decimal: str, stated: bool) -> tuple[float, float, float, float]:
-    """The number, its bars below and above, and -1, 0 or 1 for "<", a value or ">".
+def last_place(text: str) -> float:
+    """The value of the last digit of a cell's number: 0.01 for 2.35."""
+    parts = _split(without_mark(text))
+    if parts is None:
+        return 0.0
+    digits, _, power = parts.number.replace("d", "e").replace(",", ".").partition("e")
+    places = -2 if parts.factor == "%" else int(parts.factor[1:] or 0)
+    return _shifted(f"1e{power or 0}", places - _decimals(digits))
 
-    `stated` says that the user chose the decimal mark. Raises ValueError if unreadable.
+
+def parse(text: str, decimal: str, stated: bool, in_percent: bool = False) -> Reading:
+    """What a cell says. Raises ValueError if it is unreadable.
+
+    `stated` says that the user chose the decimal mark, and `in_percent` that the column's unit is
+    %. In any other column, 12% is 0.12.
     """
-    match = _CELL.fullmatch(plain(text))
-    if match is None:
+    parts, doubt = _split(text), None
+    if parts is None:
+        parts, doubt = _split(without_mark(text)), FOOTNOTE
+    if parts is None:
         raise ValueError(text)
-    sign, number, both, plus, minus, minus_first, plus_last = match.groups()
-    written = number, both or minus or minus_first, both or plus or plus_last
-    value, below, above = (_float(part, decimal, stated) if part else nan for part in written)
-    return value, below, above, (sign in ABOVE) - (sign in BELOW)
+    value, *bars = (_keyed(part, decimal, stated) for part in (parts.number, *parts.bars))
+    if parts.form in ("concise", "spaced") and "." not in bars[0]:
+        bars = [f"{bar}e-{_decimals(value)}" for bar in bars]
+        doubt = BRACKETS if parts.form == "spaced" else doubt
+    elif bars and not parts.factor and parts.form != "relative":
+        doubt = _lone_exponent(value, bars) or doubt
+    percent = parts.factor == "%" and not in_percent
+    places = -2 if percent else int(parts.factor[1:] or 0)
+    numbers = [_shifted(number, places) for number in (value, *bars)]
+    if parts.form == "relative" and not in_percent:
+        numbers[1:], doubt = [bar / 100 * abs(numbers[0]) for bar in numbers[1:]], RELATIVE
+    number, minus, plus = (*numbers, nan, nan)[:3]
+    sign = (parts.sign in ABOVE) - (parts.sign in BELOW)
+    return Reading(number, minus, plus, sign, percent, doubt)
 
 
-def _float(text: str, decimal: str, stated: bool) -> float:
+def _shifted(number: str, places: int) -> float:
+    """In decimal, so that (1.2 ± 0.3)e-5 gives the very float that 1.2e-5 does."""
+    digits, _, power = number.partition("e")
+    return float(
+        f"{digits}e{int(power or 0) + places}" if places and "inf" not in number else number
+    )
+
+
+def _decimals(number: str) -> int:
+    return len(number.partition("e")[0].partition(".")[2])
+
+
+def _lone_exponent(value: str, bars: list[str]) -> Doubt | None:
+    """People round a value and its error alike, so the digits hint at what the exponent covers."""
+    bar = bars[-1]
+    if ("e" in value) == ("e" in bar) or "inf" in value or not float(value) or not float(bar):
+        return None
+    alike = _decimals(value) == _decimals(bar)
+    if "e" in value:
+        return EXPONENT if alike and _decimals(value) else None
+    if bar.startswith(("0", ".")) or (alike and _decimals(value)):
+        raise Ambiguous(EXPONENT)
+    # In 1.00002 ± 3e-5, the value's digits reach the error's, so it reads as it stands.
+    reaches = 10.0 ** -_decimals(value) <= 10 * float(bar) <= 100 * abs(float(value))
+    return None if reaches else EXPONENT
+
+
+def _keyed(text: str, decimal: str, stated: bool) -> str:
+    """A number as Python spells it."""
     other = "," if decimal == "." else "."
     if other in text:
         proven = stated or decimal in text or text.count(other) > 1
         if not (proven and _GROUPED[decimal].fullmatch(text)):
-            raise AmbiguousMark(text)
+            raise Ambiguous(SEPARATOR)
         text = text.replace(other, "")
-    if "^" in text:
-        text = re.sub(r"\s*[x×]\s*10\^", "e", text)
-    return float(text.replace(",", ".").replace("d", "e"))
+    return text.replace(",", ".").replace("d", "e")

@@ -4,6 +4,7 @@ import importlib
 import inspect
 import warnings
 from collections.abc import Iterable, Sequence
+from itertools import groupby
 from types import ModuleType
 
 import numpy as np
@@ -30,6 +31,15 @@ def rows_of(mask: np.ndarray) -> str:
     rows = np.flatnonzero(mask)
     more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
     return f"row{'s' * (len(rows) > 1)} {listed(rows[:5])}{more} (counting from 0)"
+
+
+def lines_of(lines: Iterable[int]) -> str:
+    """Line numbers in words, with runs joined: "lines 1-3, 7"."""
+    numbers = sorted(lines)
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0])]
+    shown = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:20]]
+    more = f" and {sum(map(len, runs[20:]))} more" if len(runs) > 20 else ""
+    return f"line{'s' * (len(numbers) > 1)} {', '.join(shown)}{more}"
 
 
 def refuse(bad: np.ndarray, names: Sequence[str], problem: str, remedy: str) -> None:

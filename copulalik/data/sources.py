@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from copulalik.data.cells import READ, CellReader
+from copulalik.data.cells import CellReader
 from copulalik.data.files import FileOptions, from_file
 from copulalik.data.frames import from_memory
 from copulalik.data.problems import DataError, listed
+from copulalik.data.summary_rows import check_summary_rows
 from copulalik.data.table import RECIPE, Table
 
 _INTEGER = re.compile(r"[-+]?\d{1,18}")
@@ -29,8 +30,9 @@ def open_table(source: Any, options: dict[str, Any]) -> Table:
     if len(table) == 0:
         raise DataError(
             f"The table has no rows of data (columns: {listed(table.columns) or 'none'}). "
-            "Give it at least one."
+            + " ".join(["Give it at least one.", *table.notes])
         )
+    check_summary_rows(table)
     return table
 
 
@@ -65,7 +67,7 @@ def _typed(reader: CellReader, name: str) -> Any:
         written = column[~blank]
         if len(written) and all(cell.lower() in ("true", "false") for cell in written):
             column = reader.truth(name) == 1
-        elif (cells.status != READ).any() or cells.sign.any() or np.isfinite(cells.plus).any():
+        elif not reader.is_plain(name):
             return np.where(column == "", np.nan, column)
         elif any(map(_CODE.fullmatch, written)):
             return np.where(blank, np.nan, column)

@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import islice
 
 from copulalik.data.aligned import split_aligned
+from copulalik.data.footnotes import is_footnote
 from copulalik.data.grid import Ragged, tabulate
 from copulalik.data.header import SAMPLE, Row, find_header, holds_number
 from copulalik.data.problems import DataError
@@ -29,7 +30,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
 _LOOSE_SPACES, _ONE_COLUMN = "spaces", "\0"
 # On a tie the first wins: commas and spaces also occur inside cells.
 _SEPARATORS = ("\t", ";", "|", ",", " ", _LOOSE_SPACES, _ONE_COLUMN)
-_INSIDE_CELL = re.compile(r"(?<=[<>≤≥±])\s+|(?<=\+/-)\s+|\s+(?=±|\+/-)")
+_INSIDE_CELL = re.compile(r"(?<=[<>≤≥±])\s+|(?<=\+/-)\s+|(?<=\+or-)\s+|\s+(?=±|\+/-|\+or-)")
 _DECORATION = re.compile(r"\s*(```\w*|[-=_+]{5,})?\s*")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?]|#+\s*[,;\t]\s*[-\d,;\t])")
 
@@ -95,10 +96,19 @@ def from_text(
         names = [line for line in (*lines, *comments) if line[0] == top]
         rows = None
         if names and delimiter in (" ", _LOOSE_SPACES):
-            rows = split_aligned(names + [line for line in lines if line[0] > top])
+            body = [line for line in lines if line[0] > top]
+            end = next((k for k, (_, text) in enumerate(body) if is_footnote(text)), len(body))
+            if any(
+                holds_number(row) and not is_footnote(" ".join(row.cells))
+                for row in _each(body[end:], " ")
+            ):
+                end = len(body)
+            rows = split_aligned(names + body[:end])
         if rows is None:
             raise
-        table = tabulate(rows, [], top, pad=False)
+        rest = [Row(number, [text]) for number, text in lines if number < top] + rows
+        rest += [Row(number, [text.strip()]) for number, text in body[end:]]
+        table = tabulate(rest, _each(comments, delimiter), top, pad=False)
     table.recipe, table.continental = recipe, delimiter == ";"
     return table
 
@@ -181,6 +191,9 @@ def _fit(
         return 0, False, False
     if delimiter == _ONE_COLUMN and "  " in header.names[0]:  # aligned names in a comment
         return 0, False, False
+    if delimiter == _ONE_COLUMN and " " in header.names[0]:
+        # Under two words, "1 200" is two numbers.
+        rows = [Row(line, [re.sub(r"(?<=\d) (?=\d)", "|", cells[0])]) for line, cells in rows]
     width = len(header.names)
     least = 1 if delimiter == "\t" else max((k + 1 for k, n in enumerate(header.names) if n))
     body = rows[header.start :]
