@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from copulalik.data import display, transforms, validation
+from copulalik.data import display, resolution, transforms, validation
 from copulalik.data.arrays import cells, floats, variable_names
 from copulalik.data.problems import DataError, listed
 
@@ -24,6 +24,8 @@ class Layout(NamedTuple):
     limited: tuple[bool, ...]  # some cell is censored
     bracketed: tuple[bool, ...]  # some cell has both bounds
     asymmetric: tuple[bool, ...]  # some non-missing cell has unequal bars
+    # Noted while the numbers are whole, since jit rounds its arguments before they can be checked.
+    beyond_float32: tuple[bool, ...] = ()
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -106,7 +108,8 @@ class Measurements:
             fields["weight"] = validation.checked_weight(weight, len(value))
         bracketed = np.isfinite(lower) & np.isfinite(upper)
         kinds = noisy, present & ~noisy, self.censored, bracketed, present & (bars[0] != bars[-1])
-        fields["layout"] = Layout(*(tuple(kind.any(0).tolist()) for kind in kinds))
+        masks = *kinds, resolution.beyond_float32(self)
+        fields["layout"] = Layout(*(tuple(mask.any(0).tolist()) for mask in masks))
         for key in _LEAVES:
             if fields[key] is not None:
                 # An edit in place would bypass the checks and leave the layout stale.

@@ -6,37 +6,26 @@ import jax
 import numpy as np
 
 from copulalik.data.problems import refuse
+from copulalik.data.resolution import locations, unresolved
 from copulalik.inference import arguments
 from copulalik.inference.programs import is_numeric_array
 
-_EPS = float(np.finfo(np.float32).eps)
 _REMEDY = "Subtract a typical value and divide by a typical spread, or fit in float64"
 
 
 def check_arguments(given: Any) -> None:
     """Refuse columns whose numbers float32 cannot tell apart, or cannot square."""
     for table in arguments.tables_in(given):
-        bound = np.where(np.isfinite(table.upper), table.upper, table.lower)
-        lost = _lost(np.where(table.measured, table.value, bound), np.asarray(table.error))
+        lost = unresolved(locations(table), np.asarray(table.error))
         refuse(lost, table.names, "float32 cannot resolve its values", _REMEDY)
     counts = arguments.row_counts(given) - {0}
     for array in filter(is_numeric_array, jax.tree.leaves(given, is_leaf=arguments.is_table)):
         by_row = array.dtype.kind == "f" and array.ndim and len(array) in counts
-        if by_row and _lost(np.asarray(array), 0.0).any():
+        if by_row and unresolved(np.asarray(array)).any():
             raise ValueError(
                 f"float32 cannot resolve the values of an argument of shape {array.shape}, such as "
                 f"an exact predictor. {_REMEDY}."
             )
-
-
-def _lost(values: np.ndarray, error: Any) -> np.ndarray:
-    known = np.isfinite(values)
-    values = np.where(known, values, 0.0).astype(float)
-    count = np.maximum(known.sum(0), 1)
-    spread = np.sqrt((known * (values - values.sum(0) / count) ** 2).sum(0) / count)
-    size = np.abs(values)
-    width = np.maximum(error, np.where(spread > 1e-12 * size.max(0), spread, 0.0))
-    return known & (width > 0) & ((_EPS * size > 0.01 * width) | (width < 1e-15) | (width > 1e15))
 
 
 def faults(whitened_gradient: np.ndarray) -> list[str]:

@@ -10,6 +10,7 @@ from jax import Array
 
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import listed
+from copulalik.data.resolution import check_precision
 from copulalik.likelihood.forms import Form, form_of
 from copulalik.likelihood.kernel import Noise
 from copulalik.likelihood.noise import read_noise
@@ -22,7 +23,7 @@ METHODS = ("auto", "exact", "moment", "ratio")
 
 
 def check_arguments(population: Any, data: Any, method: str, accuracy: int) -> None:
-    """Refuse arguments of the wrong kind or shape."""
+    """Refuse arguments of the wrong kind or shape, and warn if float32 is too coarse."""
     if not isinstance(data, Measurements):
         raise TypeError(
             f"data is a {type(data).__name__}. Wrap arrays in copulalik.Measurements, or load a "
@@ -42,6 +43,7 @@ def check_arguments(population: Any, data: Any, method: str, accuracy: int) -> N
         raise ValueError(f"Unknown method {method!r}. Choose from {listed(METHODS)}.")
     if isinstance(accuracy, bool) or not isinstance(accuracy, int | np.integer) or accuracy < 1:
         raise ValueError(f"accuracy is {accuracy!r}. Give 1, 2, 3, ...; higher is finer.")
+    check_precision(data)
 
 
 def resolve(method: str, integrals: int) -> str:
