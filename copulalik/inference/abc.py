@@ -23,8 +23,8 @@ _HELD = 2**21  # numbers simulated in one batch
 class _Simulate(Messenger):
     """Draw each data site afresh, and keep what was observed there."""
 
-    def __init__(self, given: Mapping[str, Any]) -> None:
-        super().__init__()
+    def __init__(self, model: Callable[..., Any], given: Mapping[str, Any]) -> None:
+        super().__init__(model)
         self.given = given
         self.simulated: dict[str, Array] = {}
         self.observed: dict[str, Array] = {}
@@ -127,9 +127,8 @@ def abc(
     given, shapes = dict(observed or {}), {}
 
     def simulate(key: Array) -> tuple[Array, dict[str, Array]]:
-        run = _Simulate(given)
-        with handlers.seed(rng_seed=key), run:
-            model(*args, **(model_kwargs or {}))
+        run = _Simulate(model, given)
+        handlers.seed(run, key)(*args, **(model_kwargs or {}))
         _check(run, tolerance == 0 and summary is None and distance is None)
         shapes.update({n: a.size for n, a in (run.parameters | run.simulated).items()})
         order.extend(run.parameters)

@@ -13,9 +13,11 @@ from numpyro.distributions import constraints
 
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import rows_of as in_rows
+from copulalik.data.resolution import check_precision
 from copulalik.likelihood.forms import form_of
 from copulalik.likelihood.mock import Censoring, draw_measured
 from copulalik.likelihood.noise import read_noise
+from copulalik.likelihood.predicting import predicting
 from copulalik.likelihood.row import Settings, rows_of
 from copulalik.likelihood.selection.injections import InjectionReport
 from copulalik.likelihood.selection.kinds import as_selection
@@ -36,7 +38,9 @@ class _RowsWithGaps(constraints.Constraint):
         return ~jnp.isinf(x).any(-1)
 
     def feasible_like(self, prototype: Any) -> Array:
-        return jnp.zeros_like(prototype)
+        """What a mask puts in the rows that it drops. `Observed` reads it as a gap."""
+        prototype = as_float(prototype)
+        return jnp.full_like(prototype, jnp.finfo(prototype.dtype).max)
 
     def tree_flatten(self) -> tuple[tuple[()], tuple[tuple[()], dict[str, Any]]]:
         return (), ((), {})
@@ -158,6 +162,7 @@ class Observed(dist.Distribution):
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         """Each row's weighted log likelihood, had the table held `value`."""
+        check_precision(self.data)  # a fit makes its Observed in float64, whatever is active
         if value is self.data.value:
             return self._log_rows(self.data)
         value = as_float(jnp.asarray(value))
@@ -212,6 +217,7 @@ class Observed(dist.Distribution):
         return Censoring.of(self.data, self.censor_below, self.censor_above)
 
     def _draw(self, key: Array, sample_shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
+        check_precision(self.data)
         model = self.population, self.data, self.noise
         if self.selection is None:
             measured = draw_measured(key, *model, sample_shape)[1]
@@ -225,8 +231,10 @@ class Observed(dist.Distribution):
     def _holding(self, value: Array) -> tuple[Measurements, Array]:
         """The table with other values, and the cells whose NaN could be either limit."""
         data, (below, above) = self.data, self._censoring()
-        value = jnp.where(data.missing, jnp.nan, value)
-        own, ruled = jnp.isnan(value) & data.censored, jnp.isnan(value) & data.measured
+        gap = data.missing | (value == self.support.feasible_like(value))
+        value = jnp.where(gap, jnp.nan, value)
+        limit = jnp.isnan(value) & ~gap
+        own, ruled = limit & data.censored, limit & data.measured
         ambiguous = ruled & jnp.isfinite(below) & jnp.isfinite(above)
         lower = jnp.where(own, data.lower, jnp.where(ruled & (above < jnp.inf), above, -jnp.inf))
         upper = jnp.where(own, data.upper, jnp.where(ruled & (below > -jnp.inf), below, jnp.inf))
@@ -243,5 +251,4 @@ def observe(name: str, population: dist.Distribution, data: Measurements, **opti
     Under `Predictive` the site is drawn, not observed, so the same model gives mock tables.
     """
     observed = Observed(population, data, **options)
-    predicting = numpyro.get_mask() is False
-    return numpyro.sample(name, observed, obs=None if predicting else data.value)
+    return numpyro.sample(name, observed, obs=None if predicting() else data.value)

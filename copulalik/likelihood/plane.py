@@ -14,6 +14,7 @@ from jax import Array
 import copulalik.likelihood.subspace  # noqa: F401  (registers the general form)
 from copulalik.data.measurements import Measurements
 from copulalik.likelihood.observed import Observed, observe
+from copulalik.likelihood.predicting import predicting
 from copulalik.numerics import elementary
 from copulalik.numerics.logspace import as_float
 from copulalik.populations.subspace import Subspace
@@ -46,6 +47,6 @@ class _ObservedPlane(Observed):
 def observe_relation(name: str, relation: Subspace, data: Measurements, **options: Any) -> Array:
     """`observe`, by the faster path where it applies."""
     plain = relation.is_flat and relation.codim == 1 and not relation.batch_shape
-    if not plain or options.get("selection") is not None or numpyro.get_mask() is False:
+    if not plain or options.get("selection") is not None or predicting():
         return observe(name, relation, data, **options)
     return numpyro.sample(name, _ObservedPlane(relation, data, **options), obs=data.value)

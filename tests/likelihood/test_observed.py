@@ -6,7 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
-from numpyro import infer
+from numpyro import handlers, infer
 from scipy import stats
 
 import copulalik as cl
@@ -91,3 +91,67 @@ def test_filler_under_a_limit_or_gap_reaches_no_value_or_gradient():
 
     assert result(np.nan) == result(1e300) == result(7.0)
     assert result(7.0)[0] == pytest.approx(rows(1.0).sum())
+
+
+KEEP = np.arange(60) % 3 > 0
+
+
+def masked(keep):
+    loc = numpyro.sample("loc", dist.Normal(0, 3))
+    with numpyro.plate("rows", 60), handlers.mask(mask=keep):
+        cl.observe("y", dist.Normal(loc, 1.0), DATA)
+
+
+@pytest.mark.parametrize("keep", [KEEP, True, False, np.False_], ids=["rows", "all", "none", "np"])
+def test_a_mask_drops_terms_and_leaves_draws_alone(keep):
+    some = {"loc": np.array([100.0, 200.0])}
+    draws = infer.Predictive(masked, some)(KEY, keep)["y"]
+    assert_allclose(draws[:, 5:, 0].mean(1), some["loc"], atol=0.6)
+    site = handlers.trace(handlers.seed(masked, 0)).get_trace(keep)["y"]
+    assert site["is_observed"] and site["value"] is DATA.value
+
+    terms = keep * rows(0.7)
+    for model in (masked, handlers.seed(masked, 0)):
+        density = infer.util.log_density(handlers.scale(model, 2.0), (keep,), {}, {"loc": 0.7})[0]
+        assert density == pytest.approx(2 * (terms.sum() + stats.norm.logpdf(0.7, 0, 3)))
+    found = infer.log_likelihood(masked, {"loc": np.array([0.7])}, keep)["y"]
+    assert_allclose(found[0], terms, atol=1e-10)
+
+
+def test_a_model_that_is_seeded_and_masked_by_hand_is_drawn():
+    with handlers.seed(rng_seed=0), handlers.mask(mask=False):
+        draw = cl.observe("y", dist.Normal(100.0, 1.0), DATA)
+    assert np.nanmean(draw) == pytest.approx(100, abs=0.6)
+
+
+def test_a_guide_that_predictive_sets_up_takes_the_table_as_observed():
+    guide = infer.autoguide.AutoDelta(masked)
+    predictive = infer.Predictive(masked, guide=guide, params={"loc_auto_loc": 50.0}, num_samples=1)
+    assert np.nanmean(predictive(KEY, KEEP)["y"]) == pytest.approx(50, abs=0.6)
+
+
+def test_a_masked_row_reaches_no_gradient():
+    data = cl.Measurements([1.0, 2.0, 1e-300, 3.0])
+
+    def total(scale):
+        observed = cl.Observed(dist.LogNormal(0.0, scale), data)
+        return observed.mask(np.array([True, True, False, True])).log_prob(data.value).sum()
+
+    squares = np.sum(np.log([1, 2, 3]) ** 2)
+    assert jax.grad(total)(2.0) == pytest.approx(squares / 8 - 3 / 2)
+
+
+@pytest.mark.slow
+def test_fits_of_a_masked_model():
+    mcmc = infer.MCMC(infer.NUTS(masked), num_warmup=200, num_samples=2000, progress_bar=False)
+    mcmc.run(KEY, False)
+    for draws in (mcmc.get_samples(), cl.nuts(masked, False, progress=False).draws):
+        assert list(draws) == ["loc"]
+        assert_allclose([draws["loc"].mean(), draws["loc"].std()], [0, 3], atol=0.35)
+
+    grid = np.linspace(0, 2, 4001)
+    fit = cl.mle(masked, KEEP)
+    assert fit.params["loc"] == pytest.approx(grid[rows(grid)[:, KEEP].sum(1).argmax()], abs=1e-3)
+    assert fit.n_rows == KEEP[5:].sum()
+    prior = cl.abc(masked, False, tolerance=1e-9, max_simulations=1000)
+    assert list(prior.draws) == ["loc"] and prior.stderr["loc"] == pytest.approx(3, abs=0.25)
