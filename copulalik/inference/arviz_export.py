@@ -47,7 +47,29 @@ def pointwise(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     return {
         name: (np.stack([found[name][0][:, used] for found in chains]), np.flatnonzero(used))
         for name, (_, used) in chains[0].items()
+        if used.any()
     }
+
+
+def observations(fit: Fit) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
+    """By data site, the values in the same rows, and their axes. A limit or a gap is NaN."""
+    problem, point = fit._fitted()
+    with problem.precision():
+        found = {}
+        for name, site in problem.run(point).data_sites().items():
+            used, event = np.asarray(sites.informative(site)), site["fn"].event_shape
+            if isinstance(site["fn"], dist.Unit) or not used.any():
+                continue
+            values = np.broadcast_to(site["value"], used.shape + event)[used]
+            axes: dict[str, Any] = {f"{name}_row": np.flatnonzero(used)}
+            if (table := sites.observed_in(site["fn"])) is None or len(event) > 1:
+                axes |= {f"{name}_dim_{k}": np.arange(size) for k, size in enumerate(event)}
+            elif event == (1,):
+                values = values[:, 0]
+            else:
+                axes[f"{name}_variable"] = list(table.data.names)
+            found[name] = values, axes
+    return found
 
 
 def _legal(name: str) -> str:
@@ -56,15 +78,15 @@ def _legal(name: str) -> str:
 
 
 def to_arviz(fit: Fit, log_likelihood: bool) -> Any:
-    """The groups "posterior", "log_likelihood" and, for NUTS, "sample_stats"."""
+    """The groups "posterior", "log_likelihood", "observed_data" and, for NUTS, "sample_stats"."""
     if not fit.draws:
         raise ValueError('ArviZ needs draws, and this fit has none. Fit with inference="nuts".')
     arviz, xarray = (extra(name, "to_arviz", "arviz") for name in ("arviz", "xarray"))
     chains, draws = next(iter(fit.draws.values())).shape[:2]
     lead = {"chain": np.arange(chains), "draw": np.arange(draws)}
 
-    def variable(array: np.ndarray, axes: dict[str, Any]) -> Any:
-        coords = lead | {_legal(axis): ticks for axis, ticks in axes.items()}
+    def variable(array: np.ndarray, axes: dict[str, Any], first: dict[str, Any] = lead) -> Any:
+        coords = first | {_legal(axis): ticks for axis, ticks in axes.items()}
         return xarray.DataArray(array, coords, list(coords))
 
     groups: dict[str, dict[str, Any]] = {"posterior": {}}
@@ -74,7 +96,13 @@ def to_arviz(fit: Fit, log_likelihood: bool) -> Any:
         axes = {f"{name}_dim_{axis}": tick for axis, tick in enumerate(ticks)}
         groups["posterior"][_legal(name)] = variable(array, axes)
     if fit.diverging is not None:
-        groups["sample_stats"] = {"diverging": variable(fit.diverging, {})}
+        stats = {"diverging": fit.diverging, **fit.sample_stats}
+        groups["sample_stats"] = {name: variable(array, {}) for name, array in stats.items()}
+    if fit.problem is not None:
+        groups["observed_data"] = {
+            _legal(name): variable(values, axes, {})
+            for name, (values, axes) in observations(fit).items()
+        }
     if log_likelihood and fit.inference != "abc":  # which has no likelihood
         groups["log_likelihood"] = {
             _legal(name): variable(rows, {f"{name}_row": numbers})

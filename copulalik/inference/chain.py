@@ -14,7 +14,7 @@ from numpyro.infer.hmc_util import build_adaptation_schedule
 from copulalik.inference import trajectory
 from copulalik.inference.descent import Point, as_point
 from copulalik.inference.problem import Problem
-from copulalik.inference.trajectory import BLOCK_DRAWS, BLOCK_STEPS, Settings, State
+from copulalik.inference.trajectory import BLOCK_DRAWS, BLOCK_STEPS, STATISTICS, Settings, State
 
 _PAUSE = 0.2  # seconds between returns to Python, where Ctrl-C is heard
 
@@ -101,8 +101,7 @@ class Chain:
         self.target_accept, self.draws, self.stride = self.dtype.type(target_accept), draws, 4
         windows = build_adaptation_schedule(warmup) if warmup else []
         self.lengths = [window.end - window.start + 1 for window in windows]
-        place = np.concatenate([start.z, start.grad, [start.value, start.log_likelihood]])
-        self.state = trajectory.at_rest(place.astype(self.dtype), 0.5, kernel.max_depth)
+        self.state = trajectory.at_rest(self._place(start), 0.5, kernel.max_depth)
         self.uniforms, self.momenta = self._uniforms(), self._momenta()
         self._lock = threading.Lock()
         self.window = 0  # of the warm-up; one beyond the last while sampling
@@ -156,16 +155,18 @@ class Chain:
         self.blocks.append(np.asarray(self.state.record)[: int(self.state.done)])
         if self.adapting and sum(map(len, self.blocks)) == self.lengths[self.window]:
             if 0 < self.window < len(self.lengths) - 1:
-                record = np.concatenate(self.blocks)[:, :-4].astype(float)
+                record = np.concatenate(self.blocks)[:, : 2 * self.kernel.problem.size].astype(
+                    float
+                )
                 self.root = adapted_root(self.root, *np.split(record, 2, 1))
             step_size = np.exp(np.asarray(self.state.tuning)[1])
             self.state = self.state._replace(tuning=trajectory.tuning_from(step_size, self.dtype))
             self.window, self.blocks = self.window + 1, []
         self.state, self.momenta = self.state._replace(done=np.int32(0)), self._momenta()
 
-    def result(self) -> np.ndarray:
-        """A row for each draw: its place, whether it diverged and whether it was cut short."""
-        return np.concatenate([*self.blocks, np.asarray(self.state.record)])[: self.draws]
+    def kept(self) -> np.ndarray:
+        """A row for each draw of this window: its place, and then its `STATISTICS`."""
+        return np.concatenate([*self.blocks, np.asarray(self.state.record)[: int(self.state.done)]])
 
     def snapshot(self) -> dict[str, Any]:
         """Arrays from which `restore` takes the chain up again, even in mid-trajectory."""
@@ -175,10 +176,27 @@ class Chain:
             return {**own, **self.state._asdict()}
 
     def restore(self, saved: dict[str, np.ndarray]) -> None:
+        """Take up a snapshot. Statistics that an older file lacks are NaN."""
         self.root, self.momenta, self.uniforms = saved["root"], saved["momenta"], saved["uniforms"]
-        self.window, self.blocks = int(saved["window"]), list(saved["blocks"])
+        lacking = len(saved["chosen"]) + len(STATISTICS) - saved["record"].shape[1]
+        *self.blocks, record = (
+            np.pad(rows, [(0, 0), (0, lacking)], constant_values=np.nan)
+            for rows in (*saved["blocks"], saved["record"])
+        )
+        self.window = int(saved["window"])
         self.rng.bit_generator.state = json.loads(str(saved["rng"]))
-        self.state = State._make(saved[name] for name in State._fields)
+        energies = dict.fromkeys(("chosen_energy", "candidate_energy"), saved["energy"])
+        fields = {**energies, **saved, "record": record}
+        self.state = State._make(fields[name] for name in State._fields)
+
+    def relaunch(self) -> None:
+        """Drop the trajectory under way, and evaluate the density afresh where the chain stands."""
+        point = self.kernel.objective(self.state.chosen[: self.kernel.problem.size])
+        self.state = self.state._replace(chosen=self._place(point), length=np.int32(0))
+
+    def _place(self, point: Point) -> np.ndarray:
+        place = np.concatenate([point.z, point.grad, [point.value, point.log_likelihood]])
+        return place.astype(self.dtype)
 
 
 def adapted_root(root: np.ndarray, z: np.ndarray, grad: np.ndarray) -> np.ndarray:

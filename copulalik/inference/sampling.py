@@ -12,12 +12,13 @@ from tqdm import tqdm
 
 from copulalik.inference import checks, curvature, running, search, single
 from copulalik.inference.chain import Chain, Kernel
-from copulalik.inference.checkpoint import Checkpoint
+from copulalik.inference.checkpoint import REVISED, Checkpoint
 from copulalik.inference.descent import Point
 from copulalik.inference.devices import Devices
 from copulalik.inference.diagnostics import posterior_fit
 from copulalik.inference.fit import Fit
 from copulalik.inference.problem import Problem
+from copulalik.inference.trajectory import STATISTICS
 
 _SMALL = 50  # parameters, up to which a dense mass matrix and a search for the mode pay
 _RIVAL = 4.0  # a mode within this much log mass of the best one gets chains too
@@ -102,8 +103,11 @@ def nuts(
 
         report(sum(min(runner.taken, warmup + draws) for runner in runners))
         running.run(runners, report, store)
-    record = np.stack([runner.result() for runner in runners])
+    record = np.stack([runner.kept()[:draws] for runner in runners])
     fit = _result(problem, record, monitor, checks.moved_start(init, first))
+    if store and store.saved and fit.point is not None:  # the best draw may be another version's
+        notes = (*fit.notes, *[REVISED] * store.revised)
+        fit = fit.replace(log_likelihood=kernel.objective(fit.point).log_likelihood, notes=notes)
     return checks.finish(fit, check_accuracy)
 
 
@@ -149,7 +153,12 @@ def _result(
     problem: Problem, record: np.ndarray, monitor: Collection[str] | None, warnings: list[str]
 ) -> Fit:
     z = record[..., : problem.size]
-    potential, log_likelihood, diverged, cut = np.moveaxis(record[..., -4:], -1, 0)
+    potential, log_likelihood, *columns = np.moveaxis(record[..., 2 * problem.size :], -1, 0)
+    stats = dict(zip(STATISTICS, columns, strict=True))
+    diverged, cut = (stats.pop(name).astype(bool) for name in ("diverging", "cut"))
+    stats |= {"lp": -potential, "tree_depth": np.floor(np.log2(stats["n_steps"])) + 1}
+    if not np.isnan(stats["n_steps"]).any():
+        stats |= {name: stats[name].astype(int) for name in ("n_steps", "tree_depth")}
     best = np.unravel_index(np.argmin(potential), potential.shape)
     divergences, stuck = int(diverged.sum()), bool((z == z[:, :1]).all((1, 2)).any())
     if divergences:
@@ -174,7 +183,8 @@ def _result(
         n_parameters=problem.size,
         n_rows=problem.count_rows(),
         divergences=divergences,
-        diverging=diverged.astype(bool),
+        diverging=diverged,
+        sample_stats={**stats, "reached_max_treedepth": cut},
         problem=problem,
         point=z[best].astype(float),
         point_draws=z,

@@ -16,6 +16,8 @@ BLOCK_DRAWS = 256
 BLOCK_STEPS = 2048
 _DIVERGENT = 1000.0
 _JITTER = 0.1  # of the step size, against orbits that close on themselves
+# What the record holds of each draw, after its place. "cut" is by the greatest tree depth.
+STATISTICS = ("diverging", "cut", "energy", "step_size", "n_steps", "acceptance_rate")
 
 
 class Settings(NamedTuple):
@@ -44,7 +46,9 @@ class State(NamedTuple):
     momentum_sum: Any
     firsts: Any  # (depth, D): the first momentum of the open subtree of each size
     sums: Any  # and the sum of its momenta
-    energy: Any
+    energy: Any  # at the start of the trajectory
+    chosen_energy: Any
+    candidate_energy: Any
     log_weight: Any
     candidate_log_weight: Any
     accept_sum: Any
@@ -55,7 +59,7 @@ class State(NamedTuple):
     length: Any  # leapfrog steps in this trajectory
     used: Any  # rows of `uniforms`
     done: Any  # rows of `momenta` and of `record`
-    record: Any  # (BLOCK_DRAWS, place + 2): each draw, whether it diverged, whether it was cut
+    record: Any  # (BLOCK_DRAWS, place + STATISTICS)
 
 
 def tuning_from(step_size: float, dtype: np.dtype) -> np.ndarray:
@@ -68,8 +72,8 @@ def at_rest(place: np.ndarray, step_size: float, max_depth: int) -> State:
     """A chain about to start a trajectory from `place`."""
     size, dtype = len(place) // 2 - 1, place.dtype
     vector, stack = np.zeros(size, dtype), np.zeros((max_depth, size), dtype)
-    numbers, counts = [dtype.type(0)] * 5, [np.int32(0)] * 5
-    record = np.zeros((BLOCK_DRAWS, len(place) + 2), dtype)
+    numbers, counts = [dtype.type(0)] * 7, [np.int32(0)] * 5
+    record = np.zeros((BLOCK_DRAWS, len(place) + len(STATISTICS)), dtype)
     tuning = tuning_from(step_size, dtype)
     return State._make(
         [*[place] * 4, *[vector] * 3, stack, stack, *numbers, tuning, *counts, record]
@@ -99,6 +103,7 @@ def _where(condition: Array, state: State, **changes: Any) -> State:
 
 def _launch(s: State, settings: Settings, uniform: Array) -> State:
     momentum = settings.momenta[s.done]
+    energy = s.chosen[-2] + 0.5 * jnp.sum(momentum**2)
     return _where(
         s.length == 0,
         s,
@@ -107,7 +112,8 @@ def _launch(s: State, settings: Settings, uniform: Array) -> State:
         near_momentum=momentum,
         far_momentum=momentum,
         momentum_sum=momentum,
-        energy=s.chosen[-2] + 0.5 * jnp.sum(momentum**2),
+        energy=energy,
+        chosen_energy=energy,
         log_weight=0.0,
         accept_sum=0.0,
         step=jnp.exp(s.tuning[0]) * (1 + _JITTER * (2 * uniform - 1)),
@@ -155,7 +161,8 @@ def _grow(s: State, settings: Settings, uniforms: Array) -> State:
     log_weight = jnp.where(jnp.isfinite(log_weight), log_weight, -jnp.inf)
     diverged = log_weight < -_DIVERGENT
     total = jnp.logaddexp(jnp.where(s.leaf == 0, -jnp.inf, s.candidate_log_weight), log_weight)
-    s = _where(uniforms[0] < jnp.exp(log_weight - total), s, candidate=s.near)
+    preferred = uniforms[0] < jnp.exp(log_weight - total)
+    s = _where(preferred, s, candidate=s.near, candidate_energy=s.energy - log_weight)
 
     opens, closes = (s.leaf & (sizes - 1)) == 0, ((s.leaf + 1) & (sizes - 1)) == 0
     firsts = jnp.where(opens[:, None], momentum, s.firsts)
@@ -172,7 +179,8 @@ def _grow(s: State, settings: Settings, uniforms: Array) -> State:
     )
 
     full = (s.leaf == s.size) & ~rejected
-    s = _where(full & (uniforms[1] < jnp.exp(total - s.log_weight)), s, chosen=s.candidate)
+    taken = full & (uniforms[1] < jnp.exp(total - s.log_weight))
+    s = _where(taken, s, chosen=s.candidate, chosen_energy=s.candidate_energy)
     s = _where(
         full,
         s,
@@ -185,9 +193,11 @@ def _grow(s: State, settings: Settings, uniforms: Array) -> State:
     cut = full & ~turned & (s.size == sizes[-1])
     ended = rejected | turned | cut
 
-    row = jnp.concatenate([s.chosen, jnp.stack([diverged, cut]).astype(s.chosen.dtype)])
+    acceptance = s.accept_sum / s.length
+    statistics = diverged, cut, s.chosen_energy, s.step, s.length, acceptance
+    row = jnp.concatenate([s.chosen, jnp.stack([x.astype(s.chosen.dtype) for x in statistics])])
     s = s._replace(record=jax.lax.dynamic_update_index_in_dim(s.record, row, s.done, 0))
-    shortfall = settings.target_accept - s.accept_sum / s.length
+    shortfall = settings.target_accept - acceptance
     s = _where(ended & settings.adapt, s, tuning=_tuned(s.tuning, shortfall))
     return _where(ended, s, length=0, done=s.done + 1)
 
