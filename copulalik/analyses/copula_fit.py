@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from copulalik.analyses import imputation, selection_options
+from copulalik.analyses import copula_inference, imputation, selection_options
 from copulalik.analyses.conditional import Conditional, conditional_of
 from copulalik.analyses.copula_families import FAMILIES
 from copulalik.analyses.scales import Law, law_of
 from copulalik.data import Measurements
 from copulalik.inference import checks, programs
+from copulalik.inference.criterion import Criterion
 from copulalik.inference.fit import Fit, FitWarning
 from copulalik.inference.problem import Problem
 from copulalik.populations.copula import Copula
@@ -117,6 +118,12 @@ class CopulaFit(Fit):
             )
         return super()._fitted()
 
+    def _maximised(self) -> Criterion | None:
+        if self.criterion or self.draws or self.problem is None or "optimizer" in self.settings:
+            return super()._maximised()
+        data, design, _ = self.problem.arguments[0]
+        return copula_inference.criterion_of(data, design, self.inference)
+
     def _law(self) -> Law:
         corr = np.asarray(self.params.get("corr", np.eye(1)), float)
         if self.empirical:
@@ -142,6 +149,7 @@ class CopulaFit(Fit):
             picks = rng.choice(total, count, replace=count > total)
             return [self.replace(params={n: a[i] for n, a in pooled.items()}) for i in picks]
         settings = {**self.settings, "standard_errors": False, "check_accuracy": False}
+        settings["errors"] = "hessian"  # these weights need no check
         weight = np.ones(len(self.data)) if self.data.weight is None else self.data.weight
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)

@@ -12,7 +12,8 @@ from copulalik.analyses.copula_families import EMPIRICAL, FLEXIBLE
 from copulalik.analyses.copula_model import Design, model
 from copulalik.data import Measurements
 from copulalik.data.problems import listed
-from copulalik.inference import checks, direct
+from copulalik.inference import basis, checks, direct, sandwich
+from copulalik.inference.criterion import Criterion
 from copulalik.inference.em import em
 from copulalik.inference.fit import Fit
 from copulalik.inference.optimise import map_estimate, mle
@@ -42,14 +43,24 @@ def run(
     """The fit, whose warnings have been issued, and any further fields of its `CopulaFit`."""
     families, knowledge = [family for family, _ in design.layout], design.knowledge
     plain, options = is_plain(data, likelihood), dict(options)
+    errors = options.pop("errors", None)
+    sandwich.require_known(errors, inference)
     if inference == "em" or EMPIRICAL in families:
         copula_checks.check_em(data, design, inference, plain)
     if EMPIRICAL in families:
+        if errors == "sandwich":
+            raise ValueError(
+                'errors="sandwich" does not apply: empirical marginals have no likelihood. Use '
+                'fit.replicates(), or marginals="semiparametric".'
+            )
         for unused in ("seed", "dtype", "check_accuracy", "standard_errors"):
             options.pop(unused, None)
         _check_options(scope, options, "empirical marginals")
         corr = copula_model.first_correlation(data, design, init)[0]
         fit, empirical, trace = scope(data, corr, design.step(data), **options)
+        if data.weight is not None:
+            weight = data.weight[data.measured.any(1)]
+            fit = fit.replace(basis={"weights": basis.of_weights([weight], False)})
         return checks.finish(fit), {"empirical": empirical, "trace": trace}
 
     start, arguments = copula_model.start_of(data, design, init), (data, design, likelihood)
@@ -59,21 +70,29 @@ def run(
         return nuts(model, *arguments, init=start, **options), {}
     if inference != "em" and not penalised and ("optimizer" in options or not suits_direct):
         options.pop("standard_errors", None)
-        return INFERENCE[inference](model, *arguments, init=start, **options), {}
+        return INFERENCE[inference](model, *arguments, init=start, errors=errors, **options), {}
 
     check_accuracy, dtype = options.pop("check_accuracy", True), options.pop("dtype", None)
     if (devices := options.pop("devices", None) if inference != "em" else None) is not None:
         plain = False  # only the general likelihood shares its rows
     _check_options(em if inference == "em" else direct.maximise, options, f"{inference=}")
     problem = Problem(model, arguments, dtype=dtype, devices=devices)
-    task = _task(problem, data, design, inference, plain)
+    sandwich.require_possible(problem, errors)
+    measured = options.get("standard_errors", True) and problem.size <= sandwich.MOST_CURVATURE
+    if errors == "sandwich" and not measured:
+        raise ValueError(
+            'errors="sandwich" needs the Hessian, which is not computed with standard_errors=False '
+            f"or over {sandwich.MOST_CURVATURE} parameters. Use fit.replicates()."
+        )
+    centres = tuple(name for own in _centres(design) for name in own)
+    task = direct.Task(problem, data, plain, criterion_of(data, design, inference), centres)
     if inference == "em":
         fit, trace = em(task, start, design.step(data), design.site_values, **options)
     else:
         fit, trace = direct.maximise(task, inference, start, **options), {}
     if penalised and inference != "map":
         fit = fit.replace(inference="penalised")
-    return checks.finish(fit, check_accuracy), {"trace": trace}
+    return checks.finish(fit, check_accuracy, errors), {"trace": trace}
 
 
 def log_likelihood_of(fit: Fit, weight: np.ndarray) -> float:
@@ -89,21 +108,24 @@ def log_likelihood_of(fit: Fit, weight: np.ndarray) -> float:
     return float(problem.program("reweighted", total, *args)(*args))
 
 
-def _task(
-    problem: Problem, data: Measurements, design: Design, inference: str, plain: bool
-) -> direct.Task:
-    knowledge, centres, priors = design.knowledge, [], []
-    for limited, (_, names) in zip(data.layout.limited, design.layout, strict=True):
-        own = [design.site(n) for n in names if design.site(n) != n and n not in design.fixed]
-        centres += own
-        # Beyond a limit nothing else would keep a centre from running off.
-        priors += own * limited
-    priors += [copula_knowledge.GUESS] * (knowledge.guess is not None)
-    lasso = None
+def criterion_of(data: Measurements, design: Design, inference: str) -> Criterion:
+    """What EM and the direct search maximise."""
+    knowledge, lasso = design.knowledge, None
     if knowledge.penalty is not None:
         lasso = copula_knowledge.ENTRIES, float(np.asarray(knowledge.penalty))
-    added = None if inference == "map" else tuple(priors)
-    return direct.Task(problem, data, plain, added, tuple(centres), lasso)
+    # Beyond a limit nothing else would keep a centre from running off.
+    limited = zip(data.layout.limited, _centres(design), strict=True)
+    priors = [name for has_limits, own in limited if has_limits for name in own]
+    priors += [copula_knowledge.GUESS] * (knowledge.guess is not None)
+    return Criterion(None if inference == "map" else tuple(priors), lasso)
+
+
+def _centres(design: Design) -> list[list[str]]:
+    """For each variable, the sites of the centres that are fitted."""
+    return [
+        [design.site(n) for n in names if design.site(n) != n and n not in design.fixed]
+        for _, names in design.layout
+    ]
 
 
 def _check_options(function: Callable[..., Any], options: Mapping[str, Any], case: str) -> None:

@@ -12,7 +12,7 @@ from jax import Array
 from copulalik.analyses import copula_correlation as correlation
 from copulalik.data import Measurements
 from copulalik.data.problems import listed
-from copulalik.inference.direct import LASSO
+from copulalik.inference.criterion import LASSO
 from copulalik.inference.knowledge import Knowledge
 from copulalik.populations.precision import complete_precision
 

@@ -14,7 +14,7 @@ from copulalik.analyses.regression_gibbs import gibbs
 from copulalik.analyses.regression_model import model
 from copulalik.data import Measurements, read
 from copulalik.data.problems import listed, refuse
-from copulalik.inference import checks
+from copulalik.inference import basis, checks, sandwich
 from copulalik.inference.fit import Fit, FitWarning
 from copulalik.inference.optimise import map_estimate, mle
 from copulalik.inference.sampling import nuts
@@ -70,11 +70,12 @@ def regress(
             defaults do not depend on the data's units or origin.
         fixed, init: values at which to hold parameters, and from which to start them.
         method, noise, selection, accuracy: as in `log_likelihood`.
-        **options: those of `nuts` or `mle`, such as `seed` or `draws`. "gibbs" takes `draws`,
-            `warmup`, `chains`, `thin`, `progress` and `seed`.
+        **options: those of `nuts` or `mle`, such as `seed`, `draws` or `errors`. "gibbs" takes
+            `draws`, `warmup`, `chains`, `thin`, `progress` and `seed`.
     """
     if inference not in INFERENCE:
         raise ValueError(f"inference={inference!r} is unknown. Choose from {list(INFERENCE)}.")
+    sandwich.require_known(options.get("errors"), inference)
     if scatter not in SCATTERS:
         raise ValueError(
             f"scatter={scatter!r} is unknown. Choose from {list(SCATTERS)}; to hold its value, "
@@ -146,6 +147,7 @@ def _by_bic(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             options = {"seed": seed, "starts": 1 if count == 1 else 3, "check_accuracy": False}
+            options["errors"] = "hessian"  # only the likelihood is used
             fit = _fit(data, design._replace(components=count), given, likelihood, "mle", options)
         # A component that has shrunk onto one exact value has an unbounded likelihood.
         scales = np.reshape(fit.params["x_scale"], (count, -1))
@@ -202,10 +204,30 @@ def _fit(
         warnings=(*doubts, *fit.warnings),
         title=f"{', '.join(as_names(design.y))} on {', '.join(as_names(design.x))}",
         labels=_labels(design),
+        basis=fit.basis | _coverage(fit, design),
         data=data,
         design=design,
         units=units,
     )
+
+
+def _coverage(fit: Fit, design: Design) -> dict[str, str]:
+    """What the log likelihood covers, since it is not that of the responses alone."""
+    if fit.problem is None or not fit.basis:
+        return {}
+    latent, exact = ([design.names[k] for k in kind] for kind in (design.latent, design.exact))
+    remark = ""
+    if latent:
+        remark = (
+            f"It includes the distribution of {listed(latent)}, so compare it, AIC and BIC only "
+        )
+        remark += "between fits that cover the same variables."
+    if latent and exact and design.predictors is None:
+        remark += (
+            f" They also reward {listed(exact)} for predicting {listed(latent)}: to test an effect "
+            f"on {listed(as_names(design.y))}, compare the slope with its error."
+        )
+    return {"likelihood": basis.of_likelihood(fit.problem.outline, exact, remark)}
 
 
 def _labels(design: Design) -> dict[str, tuple[str, ...]]:

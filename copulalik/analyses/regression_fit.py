@@ -58,7 +58,7 @@ def _draw(design: Design, accuracy: int, sets: Any, arrays: tuple[Any, ...], key
 class RegressionFit(Fit):
     """The result of `regress`. Its methods allow for the uncertainty of the parameters.
 
-    A point estimate stands for a normal distribution with the curvature at the maximum.
+    A point estimate stands for a normal distribution with the covariance of its standard errors.
 
     Attributes:
         data: the predictors, then the responses.

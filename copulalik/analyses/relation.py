@@ -11,12 +11,12 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy.special import poch
 
+from copulalik.analyses import relation_bias, selection_options
 from copulalik.analyses import relation_setup as setup
-from copulalik.analyses import selection_options
 from copulalik.analyses.relation_model import Choices, Guess, relation_model
 from copulalik.data import Measurements, read
 from copulalik.data.problems import listed
-from copulalik.inference import checks
+from copulalik.inference import basis, checks, sandwich
 from copulalik.inference.bootstrap import Bootstrap
 from copulalik.inference.bootstrap import bootstrap as resample
 from copulalik.inference.fit import Fit, FitWarning
@@ -98,7 +98,8 @@ def fit_relation(
         data: `Measurements`, or anything that `read` takes.
         codim: the number of equations: 1 for a hyperplane, K - 1 for a line. See `choose_codim`.
         along: how true values are spread along the relation. "flat" is the model of Pihajoki (2017)
-            and hyperfit. "normal" and "mixture" are proper, and free of its bias in the slope.
+            and hyperfit. "normal" and "mixture" are proper, and free of its bias in the slope. A
+            flat fit warns if that bias exceeds half a standard error.
         inference: "mle", "map" or "nuts". The last two use the invariant prior (eq. 36).
         limits: "censored", "linear", "log10" or "ln" as in `Subspace`, or "omit"; one for all
             variables, a list or a dict. It has to be given if the relation is flat and there are
@@ -112,10 +113,15 @@ def fit_relation(
         priors: `{"scatter": distribution}`, in place of 1 / scatter.
         init: `{"slope": ...}`, where to start in place of the data's principal axes.
         method, noise, selection, accuracy: as in `log_likelihood`.
-        **options: those of `mle` or `nuts`, such as `seed`, `starts` or `draws`.
+        **options: those of `mle` or `nuts`, such as `seed`, `starts`, `draws` or `errors`.
     """
     data = data if isinstance(data, Measurements) else read(data)
     _check_options(data, codim, along, inference, components, bootstrap, mode_in)
+    sandwich.require_known(options.get("errors"), inference)
+    if bootstrap:
+        if options.get("errors") == "sandwich":
+            raise ValueError('bootstrap and errors="sandwich" both set the errors. Keep one.')
+        options["errors"] = "hessian"  # they are replaced, so the weights need no check
     flat, isotropic = along == "flat", bool(isotropic or codim == 1)
     if flat and selection is not None:
         raise ValueError(FLAT.format("put through a selection"))
@@ -173,6 +179,9 @@ def fit_relation(
         notes=(*notes, *fit.notes),
     )
     doubts = _doubts(result, guess, measure, bool(priors))
+    if flat:
+        shared = {key: options[key] for key in ("dtype", "devices") if key in options}
+        doubts += relation_bias.flat_warnings(fit, shared)
     for message in doubts:
         warnings.warn(message, FitWarning, stacklevel=2)
     result = result.replace(warnings=(*result.warnings, *doubts))
@@ -256,4 +265,10 @@ def _bootstrapped(fit: RelationFit, resamples: int, seed: int) -> RelationFit:
     result = resample(fit, resamples, seed=seed)
     note = f"Errors are scaled median absolute deviations of {len(result.points)} resamples"
     note += f"; {result.failed} more did not converge." if result.failed else "."
-    return fit.replace(stderr=result.robust_stderr, bootstrap=result, notes=(*fit.notes, note))
+    return fit.replace(
+        stderr=result.robust_stderr,
+        errors="bootstrap",
+        basis=basis.with_resampled_errors(fit.basis),
+        bootstrap=result,
+        notes=(*fit.notes, note),
+    )

@@ -188,6 +188,12 @@ def add_inference(parser: argparse.ArgumentParser, choices: Sequence[str], defau
     group.add_argument("--inference", choices=choices, default=default, help=f"default: {default}")
     group.add_argument("--seed", type=_seed, default=0, metavar="N", help="default: 0")
     group.add_argument("--starts", type=int, metavar="N", help="points from which to search")
+    group.add_argument(
+        "--errors",
+        choices=["hessian", "sandwich"],
+        help="of a maximum: hessian (default) counts weights as repeats; sandwich suits sampling "
+        "weights",
+    )
     group = parser.add_argument_group("sampling")
     group.add_argument("--draws", type=int, metavar="N", help="kept draws of each chain")
     group.add_argument("--warmup", type=int, metavar="N", help="discarded draws of each chain")
@@ -198,7 +204,7 @@ def add_inference(parser: argparse.ArgumentParser, choices: Sequence[str], defau
 
 def inference_options(args: argparse.Namespace) -> dict[str, Any]:
     """Keyword arguments for an analysis."""
-    names = ("inference", "seed", "starts", *_SAMPLER_OPTIONS)
+    names = ("inference", "seed", "starts", "errors", *_SAMPLER_OPTIONS)
     options = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
     if args.checkpoint and args.inference == "gibbs":
         raise ValueError("--checkpoint is for NUTS. Use --inference nuts.")

@@ -24,7 +24,7 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     )
     add("--plot-kind", choices=list(plots.KINDS), help="default: the line, or else contours")
     add("--save", type=_path, metavar="FILE", help="keep the fit, for copulalik.load")
-    add("--quiet", action="store_true", help="show no progress")
+    add("--quiet", action="store_true", help="show neither progress nor the columns read")
 
 
 def _path(text: str) -> Path:

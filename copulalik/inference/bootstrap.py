@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from copulalik.inference import checks, curvature, search, sites
-from copulalik.inference.descent import Point, as_point
+from copulalik.inference import checks, curvature, quasi_newton, search
+from copulalik.inference.criterion import Criterion
+from copulalik.inference.descent import Objective, Point, as_point
 from copulalik.inference.fit import Fit, FitWarning, visible
 from copulalik.inference.problem import Problem
+from copulalik.inference.row_terms import log_rows, magnification, row_weights
 from copulalik.inference.summary import central_shares
 
 # From points (B, D) and the numbers of their resamples (B,), values (B,) and gradients (B, D).
@@ -70,7 +72,7 @@ def bootstrap(
     paired: bool | None = None,
     max_steps: int = 200,
 ) -> Bootstrap:
-    """Repeat a maximum likelihood or MAP fit on rows drawn with replacement.
+    """Repeat a maximisation, with its priors and penalty, on rows drawn with replacement.
 
     Args:
         fit: a converged result of `mle`, `map_estimate` or an analysis that uses them.
@@ -79,15 +81,15 @@ def bootstrap(
         max_steps: the most gradients spent on one resample. Each starts from the fit.
     """
     checks.require_counts(2, resamples=resamples, max_steps=max_steps)
-    if not isinstance(fit, Fit) or fit.inference not in ("mle", "map", "em"):
+    if not isinstance(fit, Fit) or (criterion := fit._maximised()) is None:
         raise ValueError("bootstrap repeats a maximisation. Pass a result of mle or map_estimate.")
     if not fit.converged or fit.problem is None or fit.point is None:
         raise ValueError("The fit did not converge, so resamples cannot start from it. See why.")
     problem, centre, rng = fit.problem, fit.point, np.random.default_rng(seed)
-    groups, masks = _tables(problem, centre, paired)
+    groups, masks = _tables(problem, paired)
     rows = sum(map(len, masks))
     batch = int(np.clip(2**15 // rows, 1, 32)) if problem.outline.closed_form else 1
-    evaluate = _program(problem, groups, masks, batch, fit.inference == "map")
+    evaluate = _program(problem, groups, masks, batch, criterion)
     root = _whitening(problem, centre, evaluate([np.ones((1, len(mask))) for mask in masks]))
 
     found, block = [], max(batch, _COUNTS_HELD // rows)
@@ -95,7 +97,11 @@ def bootstrap(
         size = min(block, resamples - start)
         objectives = evaluate([_counts(rng, mask, size) for mask in masks])
         tolerance = max(1e-3, 3 * np.sqrt(np.finfo(problem.dtype).eps * abs(fit.log_likelihood)))
-        found.append(_descend(objectives, size, centre, root, max_steps, tolerance))
+        if criterion.lasso is None:
+            found.append(_descend(objectives, size, centre, root, max_steps, tolerance))
+        else:
+            costs = criterion.costs(problem) * magnification(problem)
+            found.append(_descend_with_lasso(objectives, size, centre, root, max_steps, costs))
     points = np.concatenate(found)
     reached = ~np.isnan(points).any(1)
     if reached.sum() < 2:
@@ -110,18 +116,9 @@ def bootstrap(
     return Bootstrap({name: a[reached] for name, a in values.items()}, points[reached], failed)
 
 
-def _tables(
-    problem: Problem, z: np.ndarray, paired: bool | None
-) -> tuple[dict[str, int], list[np.ndarray]]:
+def _tables(problem: Problem, paired: bool | None) -> tuple[dict[str, int], list[np.ndarray]]:
     """The table to which each data site belongs, and each table's rows that hold data."""
-
-    def informative(z: Array, arrays: list[Array]) -> dict[str, Array]:
-        found = problem.run(z, arrays).data_sites().items()
-        masks = {name: sites.informative(site) for name, site in found}
-        return {name: m.reshape(len(m), -1).any(1) for name, m in masks.items() if m.ndim}
-
-    z = z.astype(problem.dtype)
-    masks = jax.device_get(problem.program("informative", informative, z, brief=True)(z))
+    masks = {name: weight > 0 for name, weight in row_weights(problem).items() if weight.ndim}
     if not masks:
         raise ValueError("The model has no rows to resample. Use observe(...), or obs= an array.")
     lengths = [len(mask) for mask in masks.values()]
@@ -142,19 +139,22 @@ def _counts(rng: np.random.Generator, mask: np.ndarray, size: int) -> np.ndarray
 
 
 def _program(
-    problem: Problem, groups: dict[str, int], masks: list[np.ndarray], batch: int, with_prior: bool
+    problem: Problem,
+    groups: dict[str, int],
+    masks: list[np.ndarray],
+    batch: int,
+    criterion: Criterion,
 ) -> Callable[[list[np.ndarray]], Objectives]:
     """From each table's counts, (resamples, N), the objectives of those resamples."""
 
     def loss(z: Array, counts: list[Array], arrays: list[Array]) -> Array:
         run = problem.run(z, arrays)
-        total = run.log_prior() if with_prior else 0.0
+        total = criterion.log_prior(run)
         for name, site in run.data_sites().items():
-            terms = site["fn"].log_prob(site["value"])
-            terms = terms if site["scale"] is None else site["scale"] * terms
+            terms = log_rows(site)
             if name in groups:
                 own = counts[groups[name]]
-                terms = jnp.where(own > 0, own * terms.reshape(len(own), -1).sum(1), 0.0)
+                terms = jnp.where(own > 0, own * terms, 0.0)
             total += terms.sum()
         return -jnp.asarray(total)
 
@@ -164,12 +164,12 @@ def _program(
             return value[None], grad[None]
         return jax.vmap(jax.value_and_grad(loss), (0, 0, None))(z, counts, arrays)
 
-    dtype, role = problem.dtype, ("bootstrap", batch, with_prior, tuple(groups.items()))
+    dtype, role = problem.dtype, ("bootstrap", batch, criterion.priors, tuple(groups.items()))
     example = (
         np.zeros((batch, problem.size), dtype),
         [np.zeros((batch, len(m)), dtype) for m in masks],
     )
-    program = problem.program(role, together, *example)
+    program, factor = problem.program(role, together, *example), magnification(problem)
 
     def for_counts(counts: list[np.ndarray]) -> Objectives:
         def objectives(z: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -179,21 +179,46 @@ def _program(
                 for i in padded
             ]
             value, grad = (np.concatenate(x, dtype=float) for x in zip(*results, strict=True))
-            return value[: len(z)], grad[: len(z)]
+            return factor * value[: len(z)], factor * grad[: len(z)]
 
         return objectives
 
     return for_counts
 
 
+def _one_of(objectives: Objectives, number: int) -> Objective:
+    def objective(z: np.ndarray) -> Point:
+        value, grad = objectives(z[None], np.array([number]))
+        return as_point(z, value[0], grad[0], np.nan)
+
+    return objective
+
+
+@np.errstate(all="ignore")
+def _descend_with_lasso(
+    objectives: Objectives,
+    count: int,
+    centre: np.ndarray,
+    root: np.ndarray,
+    max_steps: int,
+    costs: np.ndarray,
+) -> np.ndarray:
+    """The search of a penalised fit, on one resample after another."""
+    found, widths = np.full((count, len(centre)), np.nan), np.linalg.norm(root, axis=1)
+    for number in range(count):
+        objective = _one_of(objectives, number)
+        end, reached = quasi_newton.lasso_descent(
+            objective, objective(centre), widths, costs, max_steps
+        )
+        if reached:
+            found[number] = end.z
+    return found
+
+
 @np.errstate(all="ignore")
 def _whitening(problem: Problem, centre: np.ndarray, original: Objectives) -> np.ndarray:
     """Columns that are each one standard error long."""
-
-    def objective(z: np.ndarray) -> Point:
-        value, grad = original(z[None], np.zeros(1, int))
-        return as_point(z, value[0], grad[0], np.nan)
-
+    objective = _one_of(original, 0)
     point = objective(centre)
     widths = curvature.widths(objective, point, search.prior_widths(problem) / 100)
     root = curvature.measure(objective, point, widths, 0.03).root

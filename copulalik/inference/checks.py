@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from copulalik.inference import processes, sites
+from copulalik.inference import basis, processes, sandwich, sites
 from copulalik.inference.descent import Point
 from copulalik.inference.fit import Fit, FitWarning, visible
 from copulalik.inference.problem import Problem
+from copulalik.inference.row_terms import row_weights
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 MATTERS = 0.05  # a tenth of the drop in log likelihood at one standard error
@@ -39,9 +40,11 @@ def prepare(problem: Problem, check_accuracy: bool) -> None:
         problem.value_program(finer=1)
 
 
-def finish(fit: AnyFit, check_accuracy: bool = True) -> AnyFit:
-    """Run the accuracy check, and issue the fit's warnings at the caller's line."""
+def finish(fit: AnyFit, check_accuracy: bool = True, errors: sandwich.Errors = None) -> AnyFit:
+    """Add the fit's basis, check its accuracy, and issue its warnings at the caller's line."""
     problem, point = fit.problem, fit.point
+    if problem is not None and point is not None and not fit.basis:
+        fit = _with_basis(fit, problem, errors)
     if problem is not None and point is not None and check_accuracy:
         shift, fit = 0.0, _with_selection(fit, problem, point)
         if not problem.outline.closed_form:
@@ -61,6 +64,25 @@ def finish(fit: AnyFit, check_accuracy: bool = True) -> AnyFit:
     for message in fit.warnings:
         warnings.warn(message, FitWarning, stacklevel=level)
     return fit
+
+
+def _with_basis(fit: AnyFit, problem: Problem, errors: sandwich.Errors) -> AnyFit:
+    """The fit with the errors that were asked for, its `basis`, and any doubt about its weights."""
+    source = "draws" if fit.draws else None if fit.point_root is None else "hessian"
+    fit = fit.replace(errors=source)
+    if errors == "sandwich":
+        fit = sandwich.with_sandwich(fit)
+    said, robust = {}, fit.errors == "sandwich"
+    if problem.outline.has_data:
+        said["likelihood"] = basis.of_likelihood(problem.outline)
+    if fit.criterion and (added := basis.of_criterion(fit.criterion)):
+        said["maximum"] = added
+    if problem.outline.weighted:
+        weights = row_weights(problem)
+        said["weights"] = basis.of_weights(weights.values(), bool(source) and not robust)
+        if errors is None:
+            fit = fit.replace(warnings=(*fit.warnings, *sandwich.weight_warnings(fit, weights)))
+    return fit.replace(basis=said | ({"errors": basis.SANDWICH} if robust else {}))
 
 
 def _with_selection(fit: AnyFit, problem: Problem, point: np.ndarray) -> AnyFit:

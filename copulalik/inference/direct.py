@@ -13,17 +13,25 @@ import numpy as np
 from jax import Array
 
 from copulalik.data.measurements import Measurements
-from copulalik.inference import checks, curvature, quasi_newton, regrouping, search, sites
+from copulalik.inference import (
+    checks,
+    criterion,
+    curvature,
+    quasi_newton,
+    regrouping,
+    search,
+    sites,
+)
+from copulalik.inference.criterion import Criterion
 from copulalik.inference.descent import Objective, Point, as_point
 from copulalik.inference.fit import Fit, visible
 from copulalik.inference.problem import Problem
+from copulalik.inference.sandwich import MOST_CURVATURE
 from copulalik.inference.standard_errors import estimates, faults
 from copulalik.likelihood import gaps
 from copulalik.populations.copula import Copula
 from copulalik.populations.marginal import Marginal, as_marginal
 
-LASSO = "_lasso_prior"  # the factor that `lasso` stands in for
-MOST_CURVATURE = 250  # parameters, beyond which the Hessian would cost more than the fit
 _MOST_REGROUPED = 200_000  # rows times parameters, beyond which the first maximum must do
 
 
@@ -33,9 +41,8 @@ class Task(NamedTuple):
     problem: Problem
     data: Measurements
     plain: bool  # exact values and gaps, with nothing else in the likelihood
-    priors: tuple[str, ...] | None  # the sites added to the log likelihood; None for all
+    criterion: Criterion
     centres: tuple[str, ...]  # sites that the data need not determine one by one
-    lasso: tuple[str, float] | None = None  # a site, and the cost of its entries' sizes
 
     def table(self) -> gaps.Gaps:
         """The data, ready for the E-step."""
@@ -63,22 +70,19 @@ def copula_in(run: sites.Run) -> tuple[list[Marginal], Array]:
 def objective_of(task: Task) -> Objective:
     """Minus the log likelihood and the chosen priors, without any lasso."""
     problem = task.problem
+    if not task.plain:
+        return criterion.objective_of(problem, task.criterion)
 
-    def loss(z: Array, table: gaps.Gaps | None, arrays: list[Array]) -> tuple[Array, Array]:
+    def loss(z: Array, table: gaps.Gaps, arrays: list[Array]) -> tuple[Array, Array]:
         run = problem.run(z, arrays)
-        fit = run.log_likelihood() if table is None else gaps.log_table(*copula_in(run), table)
-        names = task.priors
-        if names is None:
-            others = run.sites.keys() - run.data_sites().keys() - {LASSO}
-            names = tuple(sorted(n for n in others if run.sites[n]["type"] == "sample"))
-        return -fit - sum(sites.log_density(run.sites[name]) for name in names), fit
+        fit = gaps.log_table(*copula_in(run), table)
+        return -fit - task.criterion.log_prior(run), fit
 
-    def packed(z: Array, table: gaps.Gaps | None, arrays: list[Array]) -> Array:
+    def packed(z: Array, table: gaps.Gaps, arrays: list[Array]) -> Array:
         values, grad = jax.value_and_grad(loss, has_aux=True)(z, table, arrays)
         return jnp.concatenate([jnp.stack(values), grad])
 
-    table = task.table() if task.plain else None
-    role = "direct", task.plain, task.priors
+    table, role = task.table(), ("direct", task.criterion.priors)
     program = problem.program(role, packed, np.zeros(problem.size, problem.dtype), table)
 
     def objective(z: np.ndarray) -> Point:
@@ -100,9 +104,9 @@ def descend(
 ) -> tuple[Point, bool, np.ndarray]:
     """The nearest minimum with any lasso, whether it was reached, and a rough inverse Hessian."""
     inverse = np.diag(widths**2)
-    if task.lasso is None:
+    if task.criterion.lasso is None:
         return *quasi_newton.bfgs(objective, point, inverse, steps, gain), inverse
-    costs = task.mask(task.lasso[:1]) * task.lasso[1]
+    costs = task.criterion.costs(task.problem)
     return *quasi_newton.lasso_descent(objective, objective(point.z), widths, costs, steps), inverse
 
 
@@ -112,8 +116,9 @@ def regrouped(
     """From a minimum, a better grouping of the centres, if one is found."""
     if not task.centres or len(task.data) * task.problem.size > _MOST_REGROUPED:
         return None
-    if task.lasso is not None:  # hold what is penalised, and the rest is smooth
-        point, inverse = objective(point.z), np.diag(~task.mask(task.lasso[:1]) * widths**2)
+    if task.criterion.lasso is not None:  # hold what is penalised, and the rest is smooth
+        smooth = task.criterion.costs(task.problem) == 0
+        point, inverse = objective(point.z), np.diag(smooth * widths**2)
     else:
         inverse = quasi_newton.cautious(inverse, widths)
     spans = [task.problem.outline.slots[name].span for name in task.centres]
@@ -143,7 +148,7 @@ def maximise(
     if not points:
         return checks.failed_start(problem, first, inference)
     widths = widths_at(problem, objective, points[0])
-    measured = standard_errors and task.lasso is None and problem.size <= MOST_CURVATURE
+    measured = standard_errors and task.criterion.lasso is None and problem.size <= MOST_CURVATURE
     gain = tolerance**2 * (1e-3 if measured else problem.size)
     ends = [descend(task, objective, point, widths, max_steps, gain) for point in points]
     point, reached, inverse = min(ends, key=lambda end: end[0].value)
@@ -157,7 +162,7 @@ def maximise(
             limits: dict[str, Any] = {"max_steps": max_steps, "tolerance": tolerance}
             end = search.minimise(objective, point, 100 * widths, problem.dtype, **limits)
         point = end.point
-    elif task.lasso is None:
+    elif task.criterion.lasso is None:
         # A line search also gives up at a wall, where the slope is still steep.
         reached &= bool(np.abs(point.grad * widths).max(initial=0) < 0.3)
     warnings = checks.moved_start(init, first)
@@ -173,7 +178,7 @@ def measured_at(
     task: Task, objective: Objective, point: Point, widths: np.ndarray
 ) -> search.Minimum | None:
     """The curvature at a point that is taken for the maximum, unless it has no meaning."""
-    if task.lasso is not None or task.problem.size > MOST_CURVATURE:
+    if task.criterion.lasso is not None or task.problem.size > MOST_CURVATURE:
         return None
     target = max(1e-3, 2e3 * np.finfo(task.problem.dtype).eps * abs(point.value))
     shape = curvature.measure(objective, point, widths, target)
@@ -209,4 +214,6 @@ def result(
         n_rows=problem.count_rows(),
         problem=problem,
         point=point.z,
+        criterion=task.criterion,
+        point_root=None if end is None else end.curvature.root,
     )

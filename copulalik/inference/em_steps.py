@@ -43,7 +43,7 @@ class Steps:
     def _call(self, function: Any, z: np.ndarray, corr: np.ndarray, *rest: Any) -> Any:
         dtype = self.problem.dtype
         args = z.astype(dtype), np.linalg.inv(corr).astype(dtype), self.table, self.places, *rest
-        role = function.__name__, self.width, self.places.shape, self.task.priors
+        role = function.__name__, self.width, self.places.shape, self.task.criterion.priors
         return self.problem.program(role, function, *args)(*args)
 
     def _scored(self, run: sites.Run, table: gaps.Gaps) -> tuple[list[Marginal], Array, Array]:

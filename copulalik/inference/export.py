@@ -60,7 +60,7 @@ def as_json(fit: "Fit", level: float) -> str:
         parameters[name]["labels"] = fit.labels[name]
     facts = ("title", "inference", "method", "converged", "warnings", "notes", "n_rows")
     figures = ("n_parameters", "log_likelihood", "aic", "bic", "accuracy_shift")
-    result = {key: getattr(fit, key) for key in (*facts, *figures)}
+    result = {key: getattr(fit, key) for key in (*facts, *figures, "errors", "basis")}
     if fit.draws:
         chains, draws = next(iter(fit.draws.values())).shape[:2]
         result |= {"chains": chains, "draws": draws, "divergences": fit.divergences, "level": level}

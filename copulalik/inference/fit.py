@@ -10,6 +10,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from copulalik.inference import export, sites, summary
+from copulalik.inference.criterion import LIKELIHOOD, POSTERIOR, Criterion
 from copulalik.inference.problem import Problem
 from copulalik.likelihood.observed import Observed
 
@@ -45,6 +46,11 @@ class Fit:
         problem, point: the model with its data, and the result in its unconstrained coordinates.
         reweighting: for a result of `reweight`, the weights, their effective size and k-hat.
         detached: for a fit loaded without its model, its "method", "recipe" and the "reason".
+        errors: where `stderr` comes from: "hessian", "sandwich", "bootstrap" or "draws".
+        basis: what the numbers rest on, as sentences of the summary: "likelihood", and where
+            they apply "maximum", "weights" and "errors".
+        criterion: for a point estimate, the priors and penalty that were maximised too.
+        point_root: times its transpose, the covariance of `point` behind `stderr`.
     """
 
     inference: str
@@ -70,6 +76,10 @@ class Fit:
     point_draws: np.ndarray | None = None
     reweighting: Any = None
     detached: dict[str, Any] = field(default_factory=dict)
+    errors: str | None = None
+    basis: dict[str, str] = field(default_factory=dict)
+    criterion: Criterion | None = None
+    point_root: np.ndarray | None = None
 
     @property
     def method(self) -> str | None:
@@ -185,6 +195,10 @@ class Fit:
         if self.problem is None or self.point is None:
             raise ValueError("This fit has no result to evaluate. See its warnings.")
         return self.problem, self.point
+
+    def _maximised(self) -> Criterion | None:
+        """`criterion`, or what stands for it in a file that has none. None without a maximum."""
+        return self.criterion or {"mle": LIKELIHOOD, "map": POSTERIOR}.get(self.inference)
 
     def _observed(self, point: np.ndarray, site: str | None) -> Observed:
         problem = self._fitted()[0]

@@ -1,7 +1,8 @@
 """Approach a maximum by an optax optimiser that sees a few random rows at each step."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,33 @@ import optax
 from jax import Array
 
 from copulalik.inference import arguments, checks, programs
+from copulalik.inference.criterion import Criterion
 from copulalik.inference.problem import Problem
 
 
+@runtime_checkable
+class Optimiser(Protocol):
+    """Anything that acts like an optax optimiser, as `optax.MultiSteps` does."""
+
+    @property
+    def init(self) -> Callable[..., optax.OptState]: ...
+
+    @property
+    def update(self) -> Callable[..., tuple[optax.Updates, optax.OptState]]: ...
+
+
+def update_of(optimizer: Optimiser) -> Callable[..., tuple[optax.Updates, optax.OptState]]:
+    """The optimiser's `update`, which drops the keywords of a line search if it takes none."""
+    kinds = [p.kind for p in inspect.signature(optimizer.update).parameters.values()]
+    if inspect.Parameter.VAR_KEYWORD in kinds and not isinstance(optimizer, tuple):
+        return optimizer.update
+    if not isinstance(optimizer, optax.GradientTransformation):
+        optimizer = optax.GradientTransformation(optimizer.init, optimizer.update)
+    return optax.with_extra_args_support(optimizer).update
+
+
 def descent(
-    problem: Problem, with_prior: bool, optimizer: Any, batch_size: int
+    problem: Problem, criterion: Criterion, optimizer: Optimiser, batch_size: int
 ) -> Callable[[np.ndarray, int, np.random.Generator], np.ndarray]:
     """A function from a start and a number of steps to the mean of the last quarter of them.
 
@@ -29,7 +52,7 @@ def descent(
         )
     if batch_size > (count := counts.pop()):
         raise ValueError(f"batch_size is {batch_size}, but there are only {count} rows.")
-    update = optax.with_extra_args_support(optimizer).update
+    update = update_of(optimizer)
 
     @jax.jit
     def step(z: Array, state: Any, rows: Array, arrays: list[Array]) -> Any:
@@ -39,8 +62,7 @@ def descent(
             run = problem.run(z, batch)
             if run.slots != problem.outline.slots:
                 raise ValueError("The model has parameters for each row. Leave batch_size out.")
-            prior = run.log_prior() if with_prior else 0.0
-            return -run.log_likelihood() * (count / batch_size) - prior
+            return -run.log_likelihood() * (count / batch_size) - criterion.log_prior(run)
 
         value, grad = jax.value_and_grad(loss)(z)
         change, new = update(grad, state, z, value=value, grad=grad, value_fn=loss)

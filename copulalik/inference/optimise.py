@@ -5,16 +5,16 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
-from copulalik.inference import checks, minibatches, placement, rugged, search, single
-from copulalik.inference.descent import Objective, Point, as_point
+from copulalik.inference import checks, minibatches, placement, rugged, sandwich, search, single
+from copulalik.inference.criterion import LIKELIHOOD, POSTERIOR, Criterion, objective_of
+from copulalik.inference.descent import Objective, Point
 from copulalik.inference.devices import Devices
 from copulalik.inference.fit import Fit, visible
 from copulalik.inference.problem import Problem
+from copulalik.inference.row_terms import magnification
 from copulalik.inference.standard_errors import estimates, faults
 
 
@@ -30,6 +30,9 @@ def mle(model: Callable[..., Any], *args: Any, **options: Any) -> Fit:
         max_steps: the most steps from one start.
         tolerance: the greatest distance from the maximum, in standard errors, that counts as
             converged.
+        errors: "hessian" takes standard errors from the curvature, and a weight for so many
+            repeats of its row. "sandwich" suits sampling weights, and a model that may be wrong.
+            The default is "hessian", with a warning if fractional weights make the two differ.
         seed: for the starts after the first.
         dtype: "float64" (the default, whether or not x64 is on) or "float32".
         devices: share the rows among "all" devices, a number of them or a list. After
@@ -56,10 +59,11 @@ def _optimise(
     *,
     init: Mapping[str, Any] | None = None,
     starts: int | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: minibatches.Optimiser | None = None,
     batch_size: int | None = None,
     max_steps: int | None = None,
     tolerance: float = 1e-3,
+    errors: sandwich.Errors = None,
     seed: int = 0,
     dtype: Any = None,
     devices: Devices = None,
@@ -72,17 +76,18 @@ def _optimise(
     checks.require_counts(1, starts=starts, max_steps=max_steps)
     if not tolerance > 0:
         raise ValueError(f"tolerance is {tolerance}, but must be positive.")
-    if not (isinstance(optimizer, optax.GradientTransformation) or optimizer is batch_size is None):
+    if not (isinstance(optimizer, minibatches.Optimiser) or optimizer is batch_size is None):
         raise TypeError("optimizer must be an optax optimiser, such as optax.adam(0.05).")
     problem = Problem(model, args, model_kwargs, dtype=dtype, devices=devices)
-    checks.same_everywhere(problem, init, inference, starts, max_steps, tolerance, seed)
-    approach = None
-    if batch_size is not None:
-        approach = minibatches.descent(problem, inference == "map", optimizer, batch_size)
+    checks.same_everywhere(problem, init, inference, starts, max_steps, tolerance, seed, errors)
+    criterion, approach = POSTERIOR if inference == "map" else LIKELIHOOD, None
+    if optimizer is not None and batch_size is not None:
+        approach = minibatches.descent(problem, criterion, optimizer, batch_size)
     if inference == "mle" and not problem.outline.has_data:
         raise ValueError("The model observes nothing. Use observe(...), or sample(..., obs=...).")
-    with_prior = np.bool_(inference == "map")
-    objective = _objective(problem, with_prior)
+    sandwich.require_possible(problem, errors)
+    factor = magnification(problem) if optimizer is None else 1.0  # which would alter its steps
+    objective = objective_of(problem, criterion, factor)
     checks.prepare(problem, check_accuracy)
     rng = np.random.default_rng(seed)
     points, first = search.starting_points(problem, objective, init, starts, rng)
@@ -95,7 +100,7 @@ def _optimise(
         ahead = [(point, objective(approach(point.z, max_steps, rng))) for point in points]
         points, max_steps = [min(pair, key=lambda p: p.value) for pair in ahead], 1000
     elif optimizer is not None:
-        descend = _stepper(problem, objective, with_prior, optimizer, max_steps)
+        descend = _stepper(problem, objective, criterion, optimizer, max_steps)
     minimise = partial(search.minimise, max_steps=max_steps, tolerance=tolerance, descend=descend)
     guesses = search.prior_widths(problem)
     ends = [minimise(objective, point, guesses, problem.dtype) for point in points]
@@ -110,9 +115,10 @@ def _optimise(
     problems, log_likelihood = faults(problem, best), best.point.log_likelihood
     if problem.dtype == np.float32 and check_accuracy:
         double = Problem(model, args, model_kwargs, devices=devices)
-        check = _objective(double, with_prior)(best.point.z)
+        check = objective_of(double, criterion, factor)(best.point.z)
         problems += single.faults(check.grad @ best.curvature.movable) if best.reached else []
         log_likelihood = check.log_likelihood
+    best = best._replace(curvature=best.curvature._replace(root=best.curvature.root * factor**0.5))
     params, stderr = estimates(problem, best)
     fit = Fit(
         inference=inference,
@@ -126,58 +132,43 @@ def _optimise(
         n_rows=problem.count_rows(),
         problem=problem,
         point=best.point.z,
+        criterion=criterion,
+        point_root=best.curvature.root,
     )
-    return checks.finish(fit, check_accuracy)
-
-
-def _loss(problem: Problem, z: Array, with_prior: Any, arrays: list[Array]) -> tuple[Array, Array]:
-    log_likelihood = problem.run(z, arrays).log_likelihood()
-    # Selecting on the way in too keeps an unused prior's infinities out of the gradient.
-    log_prior = problem.run(jnp.where(with_prior, z, jax.lax.stop_gradient(z)), arrays).log_prior()
-    return -log_likelihood - jnp.where(with_prior, log_prior, 0.0), log_likelihood
-
-
-def _objective(problem: Problem, with_prior: np.bool_) -> Objective:
-    def packed(z: Array, with_prior: Array, arrays: list[Array]) -> Array:
-        values, grad = jax.value_and_grad(partial(_loss, problem), has_aux=True)(
-            z, with_prior, arrays
-        )
-        return jnp.concatenate([jnp.stack(values), grad])
-
-    example = np.zeros(problem.size, problem.dtype), with_prior
-    program = problem.program("gradient", packed, *example, padded=True)
-
-    def objective(z: np.ndarray) -> Point:
-        z = z.astype(problem.dtype)
-        result = np.asarray(program(z, with_prior))
-        return as_point(z, result[0], result[2:], result[1])
-
-    return objective
+    return checks.finish(fit, check_accuracy, errors)
 
 
 def _stepper(
-    problem: Problem, objective: Objective, with_prior: np.bool_, optimizer: Any, max_steps: int
+    problem: Problem,
+    objective: Objective,
+    criterion: Criterion,
+    optimizer: minibatches.Optimiser,
+    max_steps: int,
 ) -> Callable[[Point], tuple[Point, int]]:
-    """Descent by the user's optimiser, until 200 steps in a row gain nothing."""
-    update = optax.with_extra_args_support(optimizer).update
+    """Descent by the user's optimiser, until 200 moves in a row gain nothing."""
+    update = minibatches.update_of(optimizer)
 
     @jax.jit
     def step(z: Array, value: Array, grad: Array, state: Any, arrays: list[Array]) -> Any:
         def value_fn(z: Array) -> Array:  # traced only by optimisers with a line search
-            return _loss(problem, z, with_prior, arrays)[0]
+            run = problem.run(z, arrays)
+            return -run.log_likelihood() - criterion.log_prior(run)
 
         return update(grad, state, z, value=value, grad=grad, value_fn=value_fn)
 
     def descend(point: Point) -> tuple[Point, int]:
-        best, last_gain, taken = point, 0, 0
+        best, idle, taken = point, 0, 0
         with problem.precision(), placement.context(problem.mesh):
             state = jax.jit(optimizer.init)(point.z.astype(problem.dtype))
-            while taken < min(max_steps, last_gain + 200) and point.value < np.inf:
+            while taken < max_steps and idle < 200 and point.value < np.inf:
                 inputs = (np.asarray(a, problem.dtype) for a in point[:3])
                 change, state = step(*inputs, state, problem.arrays)
-                point, taken = objective(point.z + np.asarray(change)), taken + 1
+                taken += 1
+                if not np.any(change):  # an optimiser that accumulates gradients waits
+                    continue
+                point, idle = objective(point.z + np.asarray(change)), idle + 1
                 if point.value < best.value - 1e-8:
-                    best, last_gain = point, taken
+                    best, idle = point, 0
         return best, taken
 
     return descend

@@ -24,11 +24,28 @@ class Outline(NamedTuple):
     has_data: bool
     selected: bool  # whether any Observed site has a selection
     cells: int  # in all Observed sites
+    covered: tuple[str, ...]  # the variables of Observed sites, and the names of other data sites
+    improper: bool  # whether any population is flat without end
+    weighted: bool  # whether any data site has weights or a scale
+    priors: tuple[str, ...]
 
 
 def from_vector(z: Any) -> Callable[..., Array]:
     """The `choose` of a `Run` at the flat vector `z`."""
     return lambda _, __, span, shape: jnp.asarray(z[span]).reshape(shape)
+
+
+def _coverage(run: Run) -> tuple[tuple[str, ...], bool, bool]:
+    """`covered`, `improper` and `weighted` of an `Outline`."""
+    covered, improper, weighted = list[str](), False, False
+    for name, site in run.data_sites().items():
+        table = sites.observed_in(site["fn"])
+        covered += [name] if table is None else table.data.names
+        weighted |= site["scale"] is not None
+        if table is not None:
+            improper |= getattr(table.population, "is_flat", False)
+            weighted |= table.data.weight is not None
+    return tuple(dict.fromkeys(covered)), improper, weighted
 
 
 def outline_of(
@@ -56,7 +73,8 @@ def outline_of(
         found.append((tree, others))
         flags = bool(tables), any(t.selection is not None for t in tables.values() if t)
         cells = sum(t.data.value.size for t in tables.values() if t is not None)
-        found.append((run.slots, tuple(run.values()), methods, closed_form, *flags, cells))
+        facts = run.slots, tuple(run.values()), methods, closed_form, *flags, cells
+        found.append((*facts, *_coverage(run), tuple(run.prior_sites())))
         numbers = [leaf for leaf in leaves if not (callable(leaf) or isinstance(leaf, str))]
         inits = [site["args"] for site in run.sites.values() if site["type"] == "param"]
         return numbers, run.values(), run.log_prior(), inits

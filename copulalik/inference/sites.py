@@ -90,9 +90,12 @@ class Run(Messenger):
         terms = (log_density(site, **changes) for site in self.data_sites().values())
         return sum(terms, jnp.zeros(()))
 
+    def prior_sites(self) -> dict[str, Site]:
+        """The sites that make up the prior."""
+        return {n: s for n, s in self.sites.items() if s["type"] == "sample" and not _is_data(s)}
+
     def log_prior(self) -> Array:
-        priors = [s for s in self.sites.values() if s["type"] == "sample" and not _is_data(s)]
-        return sum(map(log_density, priors), jnp.zeros(()))
+        return sum(map(log_density, self.prior_sites().values()), jnp.zeros(()))
 
     def log_jacobian(self) -> Array:
         terms = (

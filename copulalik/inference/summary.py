@@ -43,7 +43,11 @@ def as_text(fit: "Fit") -> str:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in rows
     ]
-    remarks = [*fit.notes, *(f"Warning: {message}" for message in fit.warnings)]
+    remarks = [
+        *fit.basis.values(),
+        *fit.notes,
+        *(f"Warning: {message}" for message in fit.warnings),
+    ]
     wrapped = [textwrap.fill(printable(text), 96, subsequent_indent="  ") for text in remarks]
     return "\n".join([*_heading(fit), "", *table, *left_out, "", *_figures(fit), *wrapped])
 
@@ -58,7 +62,7 @@ def as_html(fit: "Fit") -> str:
     for label, *cells in rows:
         numbers = "".join(f'<td style="text-align:right">{cell}</td>' for cell in cells)
         parts.append(f'<tr><th style="text-align:left">{_html(label)}</th>{numbers}</tr>')
-    closing = "<br>".join(map(_html, [*left_out, *_figures(fit), *fit.notes]))
+    closing = "<br>".join(map(_html, [*left_out, *_figures(fit), *fit.basis.values(), *fit.notes]))
     # The classes keep MathJax away from dollar signs in names.
     opening = '<div class="tex2jax_ignore mathjax_ignore">'
     return "".join([opening, *parts, f"</tbody></table><p>{closing}</p></div>"])

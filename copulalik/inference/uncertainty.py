@@ -3,17 +3,39 @@
 import numpy as np
 
 from copulalik.inference import curvature, search
+from copulalik.inference.criterion import objective_of
+from copulalik.inference.descent import Point
 from copulalik.inference.fit import Fit
-from copulalik.inference.optimise import _objective
+
+
+def has_maximum(fit: Fit) -> bool:
+    """Whether the fit is a converged maximum, about which a normal distribution has a meaning."""
+    criterion = fit._maximised()
+    return (
+        fit.converged and criterion is not None and (fit.inference == "map" or not criterion.lasso)
+    )
+
+
+def covariance_root(fit: Fit) -> np.ndarray:
+    """The root behind the fit's standard errors or, if it kept none, that of its criterion."""
+    (problem, point), criterion = fit._fitted(), fit._maximised()
+    if fit.point_root is not None:
+        return fit.point_root
+    assert criterion is not None
+    smooth, costs = objective_of(problem, criterion), criterion.costs(problem)
+
+    def objective(z: np.ndarray) -> Point:
+        at = smooth(z)
+        return at._replace(value=at.value + costs @ np.abs(z), grad=at.grad + costs * np.sign(z))
+
+    top = objective(point)
+    widths = curvature.widths(objective, top, search.prior_widths(problem) / 100)
+    return curvature.measure(objective, top, widths, 1e-3).root
 
 
 def normal_points(fit: Fit, count: int) -> np.ndarray:
-    """(count, D) unconstrained points with the covariance that the curvature gives."""
-    problem, point = fit._fitted()
-    objective = _objective(problem, np.bool_(fit.inference == "map"))
-    top = objective(point)
-    widths = curvature.widths(objective, top, search.prior_widths(problem) / 100)
-    root = curvature.measure(objective, top, widths, 1e-3).root
+    """(count, D) unconstrained points with the covariance of the fit's standard errors."""
+    point, root = fit._fitted()[1], covariance_root(fit)
     # Mirrored and whitened, so that their mean and covariance are exact.
     normals = np.random.default_rng(0).normal(size=(count // 2, root.shape[1]))
     normals = np.linalg.qr(normals)[0] * np.sqrt(len(normals))
@@ -27,7 +49,7 @@ def plausible(fit: Fit, count: int = 16384) -> tuple[dict[str, np.ndarray], str]
     if (resampled := getattr(fit, "bootstrap", None)) is not None:
         return resampled.draws, "bootstrap"
     problem = fit._fitted()[0]
-    if fit.inference not in ("mle", "map", "em") or not fit.converged:
+    if not has_maximum(fit):
         raise ValueError(
             "This fit has no draws and no regular maximum, so the joint uncertainty of its "
             'parameters is unknown. Fit with inference="nuts".'

@@ -9,7 +9,7 @@ from jax import Array
 
 from copulalik.inference import checks, sites
 from copulalik.inference.fit import Fit
-from copulalik.inference.uncertainty import normal_points
+from copulalik.inference.uncertainty import has_maximum, normal_points
 from copulalik.plots import canvas
 
 _EDGES = 300
@@ -76,7 +76,7 @@ def _mocks(fit: Fit, site: str | None, count: int, seed: int) -> np.ndarray:
     points = point[None]
     if fit.point_draws is not None:
         points = np.concatenate(fit.point_draws)
-    elif fit.converged and fit.inference in ("mle", "map", "em"):
+    elif has_maximum(fit):
         points = normal_points(fit, 2 * max(count, problem.size))
     points = points[rng.choice(len(points), count, replace=count > len(points))]
     name = site or next(iter(problem.outline.methods))

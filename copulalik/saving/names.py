@@ -19,6 +19,7 @@ from copulalik.analyses.default_priors import Default
 from copulalik.analyses.regression_fit import RegressionFit
 from copulalik.analyses.relation import RelationFit
 from copulalik.inference.bootstrap import Bootstrap
+from copulalik.inference.criterion import Criterion
 from copulalik.inference.fit import Fit
 from copulalik.inference.knowledge import Knowledge
 from copulalik.inference.reweighting import Reweighting, reselected
@@ -44,6 +45,7 @@ RECORDS: dict[str, type] = {
     "copula.design": copula_model.Design,
     "copula.empirical": Empirical,
     "copula.knowledge": Knowledge,
+    "criterion": Criterion,
     "regression.design": regression_design.Design,
     "regression.units": regression_design.Units,
     "relation.choices": relation_model.Choices,
