@@ -22,7 +22,7 @@ def main() -> int:
 
     probe = f"import jax; jax.devices({args.device!r})"
     if subprocess.run([sys.executable, "-c", probe], env=env, capture_output=True).returncode:
-        parser.error(f"JAX finds no {args.device}. For NVIDIA's, install copulalik[cuda]")
+        parser.error(f"JAX finds no {args.device}. For NVIDIA's, pip install 'jax[cuda12]'")
     failed = []
     for name in args.names or NAMES:
         print(f"\n## python -m benchmarks {name} --device {args.device}\n", flush=True)

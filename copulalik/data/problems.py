@@ -9,6 +9,17 @@ from types import ModuleType
 
 import numpy as np
 
+# The optional dependencies, by the name under which they are imported.
+REQUIREMENTS = {
+    "arviz": "arviz>=0.23",
+    "astropy": "astropy>=7",
+    "matplotlib": "matplotlib>=3.9",
+    "openpyxl": "openpyxl>=3.1",
+    "pooch": "pooch>=1.8",
+    "pyarrow": "pyarrow>=16",
+    "sklearn": "scikit-learn>=1.6",
+}
+
 
 class DataError(ValueError):
     """A table that cannot be used as it stands. The message gives the place and the remedy."""
@@ -65,12 +76,17 @@ def warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=level)
 
 
-def extra(module: str, purpose: str, group: str = "tables") -> ModuleType:
+def install_hint(module: str) -> str:
+    """The command that installs an optional dependency. copulalik itself is not on PyPI."""
+    package = module.partition(".")[0]
+    return f'pip install "{REQUIREMENTS.get(package, package)}"'
+
+
+def extra(module: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
         raise DataError(
-            f"{purpose} needs {module.partition('.')[0]}. Install it with: "
-            f'pip install "copulalik[{group}]"'
+            f"{purpose} needs {module.partition('.')[0]}. Install it with: {install_hint(module)}"
         ) from None

@@ -1,6 +1,6 @@
 """Published tables, downloaded on first use. Cite their authors if you use them.
 
-Downloads need `pip install "copulalik[datasets]"`, and are kept in the user's cache folder.
+Downloads need `pip install pooch astropy`, and are kept in the user's cache folder.
 $COPULALIK_DATA names a folder to read instead, and nothing is then downloaded.
 """
 

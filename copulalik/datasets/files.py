@@ -5,6 +5,8 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+from copulalik.data.problems import install_hint
+
 
 class Source(NamedTuple):
     """One version of a file."""
@@ -22,7 +24,7 @@ def locate(source: Source) -> Path:
         import pooch
     except ImportError as cause:
         raise ImportError(
-            f'Downloading {source.name} needs pooch: pip install "copulalik[datasets]". Or save '
+            f"Downloading {source.name} needs pooch: {install_hint('pooch')}. Or save "
             f"{source.url} under that name in a folder, and set COPULALIK_DATA to the folder."
         ) from cause
     cache = Path(pooch.os_cache("copulalik")) / "datasets"

@@ -81,7 +81,7 @@ def to_arviz(fit: Fit, log_likelihood: bool) -> Any:
     """The groups "posterior", "log_likelihood", "observed_data" and, for NUTS, "sample_stats"."""
     if not fit.draws:
         raise ValueError('ArviZ needs draws, and this fit has none. Fit with inference="nuts".')
-    arviz, xarray = (extra(name, "to_arviz", "arviz") for name in ("arviz", "xarray"))
+    arviz, xarray = (extra(name, "to_arviz") for name in ("arviz", "xarray"))
     chains, draws = next(iter(fit.draws.values())).shape[:2]
     lead = {"chain": np.arange(chains), "draw": np.arange(draws)}
 

@@ -1,6 +1,6 @@
 """Figures of tables and fits. Each function returns its figure, and draws into any `ax=` given.
 
-matplotlib is imported on first use: `pip install "copulalik[plots]"`.
+matplotlib is imported on first use: `pip install matplotlib`.
 """
 
 from typing import Any

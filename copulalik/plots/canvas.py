@@ -16,7 +16,7 @@ LITERAL = {"parse_math": False, "usetex": False}  # a name with dollar signs sta
 
 def pyplot() -> Any:
     """`matplotlib.pyplot`, or the command that installs it."""
-    return extra("matplotlib.pyplot", "Plotting", "plots")
+    return extra("matplotlib.pyplot", "Plotting")
 
 
 def panels(

@@ -168,7 +168,7 @@ def test_a_file_beyond_the_size_limit_is_refused_unopened(tmp_path, monkeypatch)
 
 def test_absent_astropy_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "astropy.table", None)
-    message_of(lambda: read(io.StringIO("# %ECSV 1.0")), 'pip install "copulalik[tables]"')
+    message_of(lambda: read(io.StringIO("# %ECSV 1.0")), 'pip install "astropy>=7"')
 
 
 @pytest.mark.parametrize(

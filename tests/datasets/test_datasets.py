@@ -69,7 +69,7 @@ def test_the_advice_given_offline_works(served):
 def test_a_folder_of_ones_own_is_checked_and_never_written(served, tmp_path, monkeypatch):
     source, path = served[0], tmp_path / "t.csv"
     monkeypatch.setitem(sys.modules, "pooch", None)
-    with pytest.raises(ImportError, match=r"copulalik\[datasets\]"):
+    with pytest.raises(ImportError, match='pip install "pooch>='):
         locate(source)
     monkeypatch.setenv("COPULALIK_DATA", str(tmp_path))
     with pytest.raises(FileNotFoundError, match=source.url):

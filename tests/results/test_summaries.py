@@ -115,7 +115,7 @@ def test_extras_are_imported_only_when_used():
 def test_an_absent_extra_gives_its_install_command(saved, monkeypatch):
     for module in ("arviz", "matplotlib.pyplot"):
         monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ValueError, match=r'pip install "copulalik\[arviz\]"'):
+    with pytest.raises(ValueError, match='pip install "arviz>='):
         saved("regression").to_arviz()
-    with pytest.raises(ValueError, match=r'pip install "copulalik\[plots\]"'):
+    with pytest.raises(ValueError, match='pip install "matplotlib>='):
         saved("empirical").plot("data")
