@@ -8,6 +8,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from copulalik.analyses.scales import Law, Scale, law_of, mean_value
+from copulalik.data.arrays import floats
+from copulalik.data.indexes import by_variable, shared_index
 from copulalik.data.problems import listed
 from copulalik.inference import checks
 from copulalik.populations.copula import Copula
@@ -62,7 +64,7 @@ class Conditional:
 
     def quantile(self, p: Any) -> np.ndarray:
         """Each variable's own quantiles. The axes of `p` come first in the result."""
-        p = np.asarray(p, float)
+        p = floats(p, "p")
         if not ((p >= 0) & (p <= 1)).all():
             raise ValueError("p holds probabilities: give numbers from 0 to 1.")
         z = ndtri(p).reshape(p.shape + (1,) * self.score_mean.ndim)
@@ -87,7 +89,9 @@ class Conditional:
         return np.sqrt(self.score_cov.diagonal())
 
     def _values(self, value: Any) -> np.ndarray:
-        value = np.asarray(value, float)
+        if len(self.names) > 1:
+            value = by_variable(value, "value", self.names)
+        value = floats(value, "value")
         if len(self.names) == 1:
             return value[..., None]
         if value.shape[-1:] != (len(self.names),):
@@ -126,9 +130,10 @@ def conditional_of(
         raise ValueError("Ask for at least one variable, each once, and for none that is given.")
     known, free = (np.array([names.index(n) for n in group], int) for group in (given, wanted))
 
+    shared_index(given)
     scores = []
     for k, (name, value) in zip(known, given.items(), strict=True):
-        scores.append(law.scales[k].score(np.asarray(value, float)))
+        scores.append(law.scales[k].score(floats(value, f"given[{name!r}]")))
         if not np.isfinite(scores[-1]).all():
             raise ValueError(
                 f"A given value of {name!r} is NaN or not inside its marginal's support. Leave the "

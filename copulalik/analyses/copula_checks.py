@@ -10,6 +10,7 @@ from copulalik.analyses.default_priors import Column, Default
 from copulalik.analyses.parameter_options import check_names
 from copulalik.data import DataError, Measurements
 from copulalik.data.problems import listed, refuse
+from copulalik.numerics.masks import unmasked
 
 if TYPE_CHECKING:
     from copulalik.analyses.copula_model import Design
@@ -82,7 +83,7 @@ def check_options(known: Collection[str], **options: Mapping[str, Any]) -> None:
 
 def fixed_value(name: str, given: Any, default: Default) -> np.ndarray:
     """A fixed parameter as an array, so that another value needs no new program."""
-    value = np.asarray(given, float)
+    value = np.asarray(unmasked(given), float)
     if default.kind == "centres":
         if value.ndim != 1 or not value.size or not np.isfinite(value).all():
             raise ValueError(f"{name!r} is fixed at {given!r}, but must be a list of numbers.")

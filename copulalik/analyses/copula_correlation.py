@@ -1,5 +1,6 @@
 """The correlation matrix of a copula fit: its prior, its site and its first guess."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,14 +11,16 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from copulalik.data import Measurements
+from copulalik.data.arrays import floats
+from copulalik.data.indexes import by_pair
 from copulalik.populations.checks import ends_of
 
 SITE = "_corr"  # in the form that the prior takes; "corr" is always the matrix
 
 
-def as_matrix(given: Any, size: int, option: str) -> np.ndarray:
+def as_matrix(given: Any, names: Sequence[str], option: str) -> np.ndarray:
     """A checked correlation matrix, from a matrix or from one number for every pair."""
-    matrix = np.asarray(given, float)
+    matrix, size = floats(by_pair(given, option, names), option), len(names)
     if not matrix.ndim:
         matrix = np.where(np.eye(size, dtype=bool), 1.0, matrix)
     valid = matrix.shape == (size, size) and np.isfinite(matrix).all()

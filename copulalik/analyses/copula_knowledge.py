@@ -52,7 +52,7 @@ def read_knowledge(
         )
     if not 0 < rows < np.inf:
         raise ValueError(f"corr_prior is worth {rows} rows. Give a positive number.")
-    guess = correlation.as_matrix(corr_prior[0], len(names), "The guess in corr_prior")
+    guess = correlation.as_matrix(corr_prior[0], names, "The guess in corr_prior")
     return knowledge._replace(guess=guess, rows=np.asarray(rows, float))
 
 

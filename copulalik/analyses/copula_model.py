@@ -61,7 +61,7 @@ def design_of(
             "'corr' out of fixed= and priors=."
         )
     if "corr" in fixed and size > 1:
-        fixed["corr"] = correlation.as_matrix(fixed["corr"], size, "fixed['corr']")
+        fixed["corr"] = correlation.as_matrix(fixed["corr"], data.names, "fixed['corr']")
     elif not knowledge.free.any():
         knowledge = Knowledge(size)
         fixed |= {"corr": np.eye(size)} if size > 1 else {}
@@ -115,7 +115,7 @@ def first_correlation(
         corr = design.fixed.get("corr", np.eye(1))
         return corr, np.linalg.inv(corr)
     guess = init["corr"] if "corr" in init else correlation.first_guess(data)
-    corr = correlation.as_matrix(guess, len(data.names), "init['corr']")
+    corr = correlation.as_matrix(guess, data.names, "init['corr']")
     corr = step.rescale(corr) if design.knowledge.sparse else corr
     return corr, step.precision(corr)
 

@@ -10,7 +10,9 @@ from numpyro.distributions import constraints
 from copulalik.analyses.parameter_options import check_names
 from copulalik.analyses.regression_design import Design, as_names, points_of
 from copulalik.data import DataError, Measurements
+from copulalik.data.indexes import by_pair, by_variable, index_of, variable_labels
 from copulalik.data.problems import listed
+from copulalik.numerics.masks import unmasked
 from copulalik.populations.checks import ends_of
 
 _POSITIVE = ("df", "outlier_scatter", "x_scale", "x_weight")
@@ -134,9 +136,25 @@ def check_table(
     return doubts
 
 
+def _in_order(design: Design, name: str, given: Any) -> Any:
+    """A parameter's value, with any pandas labels in the order of its predictors or responses."""
+    names = np.array(design.names)
+    namings = {"X": as_names(design.x), "Q": as_names(design.y)}
+    namings |= {"P": tuple(names[list(design.latent)]), "Z": tuple(names[list(design.exact)])}
+    shown = [namings.get(axis, ()) for axis in design.shown_axes(design.axes()[name])]
+    if not shown or variable_labels(given) is None:
+        return given
+    if name.endswith("corr"):
+        return by_pair(given, name, shown[-1])
+    given = by_variable(given, name, shown[-1])
+    if len(shown) > 1 and given.ndim == 2 and index_of(given) is not None:
+        return by_variable(given.T, name, shown[-2]).T
+    return given
+
+
 def _shaped(option: str, name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
     try:
-        value = np.asarray(given, float)
+        value = np.asarray(unmasked(given), float)
         if name.endswith("corr") and not value.ndim:
             value = np.where(np.eye(shape[-1], dtype=bool), 1.0, value)
         value = np.broadcast_to(value, shape).copy()
@@ -185,7 +203,7 @@ def checked_options(design: Design, **options: Mapping[str, Any]) -> list[dict[s
         {
             name: _prior(name, value, shapes[name])
             if option == "priors"
-            else _shaped(option, name, value, shapes[name])
+            else _shaped(option, name, _in_order(design, name, value), shapes[name])
             for name, value in given.items()
         }
         for option, given in options.items()

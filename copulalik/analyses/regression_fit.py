@@ -13,6 +13,8 @@ from copulalik.analyses.regression_design import Design, Units, as_names
 from copulalik.analyses.regression_model import population
 from copulalik.analyses.selection_options import narrowed, selection_of
 from copulalik.data import Measurements
+from copulalik.data.arrays import floats
+from copulalik.data.indexes import by_cell, by_variable, has_rows, index_of
 from copulalik.data.problems import listed, refuse
 from copulalik.inference import checks
 from copulalik.inference.fit import Fit
@@ -101,7 +103,12 @@ class RegressionFit(Fit):
             draws, level, seed: as in `true_values`. Arrays are (M,), or (M, Q).
         """
         if not isinstance(x, Measurements):
-            x = Measurements(self._points(x), error, names=self.x)
+            points = self._points(x)
+            index = index_of(x) if has_rows(x, points.shape) else None
+            if hasattr(error, "columns") and {*self.x} <= {*error.columns}:
+                error = error[list(self.x)]
+            error = by_cell(error, "error", points.shape, index, self.x)
+            x = Measurements(points, error, names=self.x)
         elif error is not None:
             raise ValueError("Measurements hold their own errors. Leave `error` out.")
         x, size = x.select(*self.x), len(self.x)
@@ -173,7 +180,10 @@ class RegressionFit(Fit):
         }
 
     def _points(self, x: Any) -> np.ndarray:
-        x, size = np.asarray(x[list(self.x)] if hasattr(x, "columns") else x, float), len(self.x)
+        size = len(self.x)
+        if hasattr(x, "columns"):
+            x = np.column_stack([floats(x[name], "x") for name in self.x])
+        x = floats(by_variable(x, "x", self.x) if size > 1 else x, "x")
         points = x.reshape(-1, 1) if size == 1 and x.ndim < 2 else np.atleast_2d(x)
         if points.shape[1:] != (size,) or not points.size:
             raise ValueError(f"x has shape {x.shape}. Give (M, {size}) for {listed(self.x)}.")

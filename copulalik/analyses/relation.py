@@ -15,6 +15,8 @@ from copulalik.analyses import relation_bias, selection_options
 from copulalik.analyses import relation_setup as setup
 from copulalik.analyses.relation_model import Choices, Guess, relation_model
 from copulalik.data import Measurements, read
+from copulalik.data.arrays import floats
+from copulalik.data.indexes import by_pair
 from copulalik.data.problems import listed
 from copulalik.inference import basis, checks, sandwich
 from copulalik.inference.bootstrap import Bootstrap
@@ -134,6 +136,8 @@ def fit_relation(
     kinds = tuple("censored" if kind == "omit" else kind for kind in kinds)
     setup.check_table(data, codim, flat, kinds)
 
+    if metric is not None:
+        metric = floats(by_pair(metric, "metric", data.names), "metric")
     guess = setup.first_guess(data, metric, codim, init)
     count = {"flat": 0, "normal": 1, "mixture": int(components or 2)}[along]
     measure = mode_in if inference == "map" else "volume"

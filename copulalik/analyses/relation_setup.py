@@ -9,6 +9,7 @@ import numpy as np
 from copulalik.analyses.relation_model import Guess
 from copulalik.data import DataError, Measurements
 from copulalik.data.problems import listed, refuse
+from copulalik.numerics.masks import unmasked
 from copulalik.populations import frames
 from copulalik.populations.subspace import LIMITS
 
@@ -96,7 +97,7 @@ def check_table(data: Measurements, codim: int, flat: bool, kinds: tuple[str, ..
 
 def _axes_of(init: Mapping[str, Any], codim: int, inverse: np.ndarray) -> np.ndarray:
     """Orthonormal rows, the normals first, of the relation with the given slopes."""
-    slope, free = np.asarray(init.get("slope", np.nan), float), len(inverse) - codim
+    slope, free = np.asarray(unmasked(init.get("slope", np.nan)), float), len(inverse) - codim
     if set(init) != {"slope"} or slope.size != codim * free or not np.isfinite(slope).all():
         raise ValueError(
             f"init takes 'slope' alone, with {codim * free} finite numbers. The other starting "

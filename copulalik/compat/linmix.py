@@ -9,6 +9,8 @@ from copulalik.analyses.regression import regress
 from copulalik.analyses.regression_fit import RegressionFit
 from copulalik.analyses.regression_model import SPREAD
 from copulalik.data import DataError, Measurements
+from copulalik.data.arrays import floats
+from copulalik.data.indexes import by_row, index_of, shared_index
 from copulalik.inference import checks
 from copulalik.inference.fit import FitWarning
 
@@ -53,11 +55,11 @@ class LinMix:
     ) -> None:
         checks.require_counts(1, K=K, nchains=nchains)
         self.K, self.nchains, self.parallelize, self.seed = K, nchains, parallelize, seed
+        others = {"y": y, "xsig": xsig, "ysig": ysig, "xycov": xycov, "delta": delta}
+        index = shared_index(others) if index_of(x) is None else index_of(x)
 
         def column(name: str, given: Any, default: float) -> np.ndarray:
-            values: np.ndarray = np.ma.filled(
-                np.ma.asarray(default if given is None else given, float), np.nan
-            )
+            values = floats(default if given is None else by_row(given, index, name), name)
             if values.shape not in ((), (np.size(x),)):
                 raise DataError(f"{name} has shape {values.shape}. Give one number for each x.")
             return np.broadcast_to(values, np.size(x))

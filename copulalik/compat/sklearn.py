@@ -7,6 +7,8 @@ import numpy as np
 from copulalik.analyses.copula import fit_copula
 from copulalik.analyses.copula_components import DEFAULT
 from copulalik.data import Measurements
+from copulalik.data.problems import install_hint
+from copulalik.numerics.masks import unmasked
 
 try:
     from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
@@ -14,7 +16,7 @@ try:
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as cause:
     raise ImportError(
-        'CopulaImputer needs scikit-learn 1.6 or later: pip install "copulalik[sklearn]"'
+        f"CopulaImputer needs scikit-learn 1.6 or later: {install_hint('sklearn')}"
     ) from cause
 
 __all__ = ["CopulaImputer"]
@@ -56,7 +58,7 @@ class CopulaImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the copula. `y` is ignored."""
         X = validate_data(
-            self, X, dtype=np.float64, ensure_all_finite="allow-nan", ensure_min_samples=2
+            self, unmasked(X), dtype=np.float64, ensure_all_finite="allow-nan", ensure_min_samples=2
         )
         names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(X.shape[1])])
         self.fit_ = fit_copula(
@@ -75,7 +77,11 @@ class CopulaImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """A copy of `X` with no NaN."""
         check_is_fitted(self)
         X = validate_data(
-            self, X, reset=False, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan"
+            self,
+            unmasked(X),
+            reset=False,
+            dtype=[np.float64, np.float32],
+            ensure_all_finite="allow-nan",
         )
         data = Measurements(X, names=self.fit_.data.names)
         if self.sample_posterior:

@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from copulalik.data.indexes import index_of, shared_index
 from copulalik.data.problems import DataError, listed
+from copulalik.numerics.masks import unmasked
 
 
 def floats(given: Any, what: str, *, none: float = np.nan, unit: Any = None) -> np.ndarray:
@@ -17,8 +19,9 @@ def floats(given: Any, what: str, *, none: float = np.nan, unit: Any = None) -> 
             f"`{what}` is traced by JAX, so it cannot be checked. Build the Measurements outside "
             "jit, vmap and grad, and pass it in as an argument."
         )
+    shared_index({f"{what}[{k}]": p for k, p in enumerate(_parts(given)) if hasattr(p, "iloc")})
     try:
-        array = _unmasked(given, none)
+        array = _as_floats(given, none)
         own = getattr(given, "unit", None)
         if unit is not None and own is not None and own != unit:
             array = np.array(own.to(unit, array), dtype=np.float64)
@@ -34,28 +37,23 @@ def _parts(given: Any) -> Iterable[Any]:
     return given if isinstance(given, list | tuple) else [given]
 
 
-def _unmasked(given: Any, none: float) -> np.ndarray:
-    if hasattr(given, "iloc"):
+def _as_floats(given: Any, none: float) -> np.ndarray:
+    if index_of(given) is not None:
         # In pandas, None and NA are gaps, like NaN.
         given = np.where(given.isna(), np.nan, given.to_numpy(dtype=object))
-    elif isinstance(given, list | tuple) and any(_may_hide_mask(part) for part in given):
-        given = [_unmasked(part, none) for part in given]
-    array = np.asarray(given)
-    if array.dtype.kind in "cmM" or array.dtype.names:
-        raise TypeError(f"its type is {array.dtype}")
+    elif isinstance(given, list | tuple) and any(hasattr(part, "iloc") for part in given):
+        given = [_as_floats(part, none) for part in given]
+    _require_real(getattr(given, "dtype", None))
+    array = np.asarray(unmasked(given))
+    _require_real(array.dtype)
     if array.dtype == object:
         array = np.where(np.equal(array, np.array(None)), none, array)
-    mask = getattr(given, "mask", False)
-    if np.any(mask):
-        array = np.where(mask, np.nan, array.astype(object))
     return np.array(array, dtype=np.float64, order="C")
 
 
-def _may_hide_mask(part: Any) -> bool:
-    """NumPy drops the masks of arrays that sit inside a list."""
-    if isinstance(part, list | tuple):
-        return any(_may_hide_mask(inner) for inner in part)
-    return hasattr(part, "mask")
+def _require_real(dtype: object) -> None:
+    if isinstance(dtype, np.dtype) and (dtype.kind in "cmM" or dtype.names):
+        raise TypeError(f"its type is {dtype}")
 
 
 def cells(given: Any, what: str, shape: tuple[int, int], **options: Any) -> np.ndarray:

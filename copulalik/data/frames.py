@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from copulalik.data.problems import DataError, listed
+from copulalik.data.indexes import shared_index
+from copulalik.data.problems import DataError
 from copulalik.data.table import RECIPE, Table
 
 
@@ -55,12 +56,7 @@ def _label(name: Any) -> str:
 
 def _from_pairs(pairs: Iterable[tuple[Any, Any]]) -> Table:
     given = [(str(name), values) for name, values in pairs]
-    indexed = [(name, values.index) for name, values in given if hasattr(values, "iloc")]
-    if odd := [name for name, index in indexed if not index.equals(indexed[0][1])]:
-        raise DataError(
-            f"The index of {listed(odd)} differs from that of {indexed[0][0]!r}, so their rows "
-            "may not match. Join them in one DataFrame, or pass plain arrays."
-        )
+    shared_index(dict(given))
     columns = [(name, _column(values)) for name, values in given]
     lengths = {name: len(column) for name, column in columns if column.ndim}
     if len(set(lengths.values())) > 1:

@@ -1,16 +1,20 @@
 """The table of measured values, errors, limits and gaps."""
 
 import os
-from collections.abc import Iterable
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from copulalik.data import display, resolution, transforms, validation
+from copulalik.data import display, indexes, resolution, transforms, validation
 from copulalik.data.arrays import cells, floats, variable_names
 from copulalik.data.problems import DataError, listed
+from copulalik.numerics.masks import is_masked
+
+if TYPE_CHECKING:
+    from pandas import Index
 
 _CELLS = ("value", "error", "error_minus", "error_plus", "lower", "upper")
 _LEAVES = (*_CELLS, "error_corr", "weight")
@@ -32,7 +36,8 @@ class Layout(NamedTuple):
 class Measurements:
     """N rows of K variables. Each cell is measured, censored or missing.
 
-    The input is copied and checked. The result is an immutable JAX pytree.
+    The input is copied and checked. The result is an immutable JAX pytree. pandas arguments are
+    paired with `value` by their labels.
 
     Args:
         value: (N, K), or (N,) for one variable. NaN or masked where not measured.
@@ -60,6 +65,7 @@ class Measurements:
     names: tuple[str, ...]
     layout: Layout
     origin = display.Origin({}, ())
+    _index: "Index | None" = None  # the rows' pandas labels, which do not cross `jit` either
 
     def __init__(
         self,
@@ -75,8 +81,11 @@ class Measurements:
         names: str | Iterable[str] | None = None,
     ) -> None:
         unit = getattr(value, "unit", None)
-        if names is None and hasattr(value, "columns"):
-            names = [str(column) for column in value.columns]
+        index, headings = indexes.index_of(value), None
+        if hasattr(value, "columns") and (headings := indexes.variable_labels(value)):
+            names = variable_names(headings if names is None else names, len(headings))
+            if set(headings) == set(names):  # otherwise the names replace the headings
+                value, headings = indexes.by_variable(value, "value", names), None
         value = floats(value, "value")
         if value.ndim not in (1, 2) or value.size == 0:
             raise DataError(
@@ -85,15 +94,28 @@ class Measurements:
             )
         value = value.reshape(len(value), -1)
         names = variable_names(names, value.shape[1])
-        lower = cells(lower, "lower", value.shape, unit=unit)
-        upper = cells(upper, "upper", value.shape, unit=unit)
+        given = {
+            "error": error,
+            "error_minus": error_minus,
+            "error_plus": error_plus,
+            "lower": lower,
+            "upper": upper,
+            "error_corr": error_corr,
+            "weight": weight,
+        }
+        if index is None:  # with no order to align them to, the others must agree
+            indexes.shared_index(_with_rows(given, value.shape))
+        given = _aligned(given, value.shape, index, *filter(None, (headings, names)))
+        lower = cells(given["lower"], "lower", value.shape, unit=unit)
+        upper = cells(given["upper"], "upper", value.shape, unit=unit)
         lower, upper = validation.checked_bounds(value, lower, upper, names)
         fields = vars(self)
         fields.update(dict.fromkeys(_LEAVES), value=value, lower=lower, upper=upper, names=names)
+        fields["_index"] = index
 
-        sides = {"error_minus": error_minus, "error_plus": error_plus}
+        sides = {key: given[key] for key in ("error_minus", "error_plus")}
         if error_minus is None and error_plus is None:
-            sides = {"error": error}
+            sides = {"error": given["error"]}
         elif error is not None or error_minus is None or error_plus is None:
             raise DataError("Give either `error`, or both `error_minus` and `error_plus`.")
         bars = [cells(bar, key, value.shape, none=0.0, unit=unit) for key, bar in sides.items()]
@@ -103,9 +125,9 @@ class Measurements:
         present = ~self.missing
         noisy = present & (self.error > 0)
         if error_corr is not None:
-            fields["error_corr"] = validation.checked_correlation(error_corr, noisy, names)
+            fields["error_corr"] = validation.checked_correlation(given["error_corr"], noisy, names)
         if weight is not None:
-            fields["weight"] = validation.checked_weight(weight, len(value))
+            fields["weight"] = validation.checked_weight(given["weight"], len(value))
         bracketed = np.isfinite(lower) & np.isfinite(upper)
         kinds = noisy, present & ~noisy, self.censored, bracketed, present & (bars[0] != bars[-1])
         masks = *kinds, resolution.beyond_float32(self)
@@ -147,12 +169,14 @@ class Measurements:
             rows = jnp.atleast_1d(rows)
         elif not isinstance(rows, slice):
             # Through NumPy, which checks the range where JAX would clamp.
-            picked = np.atleast_1d(np.asarray(rows))
+            picked = np.atleast_1d(np.asarray(self._picked(rows)))
             rows = np.arange(len(self))[picked if picked.size else slice(0)]
         if np.ndim(rows) > 1:
             raise IndexError(f"Rows are picked by a one-dimensional index, not {rows.shape}.")
         leaves = {key: getattr(self, key) for key in _LEAVES}
-        return self._with(jax.tree.map(lambda a: (jnp.asarray(a) if traced else a)[rows], leaves))
+        leaves = jax.tree.map(lambda a: (jnp.asarray(a) if traced else a)[rows], leaves)
+        index = None if traced or self._index is None else self._index[rows]
+        return self._with({**leaves, "_index": index})
 
     def select(self, *names: str) -> "Measurements":
         """The named variables, in the order given."""
@@ -172,7 +196,15 @@ class Measurements:
             kept.update(error_minus=None, error_plus=None)
         if any({**kept, **fields}[side] is not None for side in ("error_minus", "error_plus")):
             kept["error"] = None
-        return Measurements(**{**kept, **fields})._with({"origin": self.origin})
+        labelled = _with_rows(fields, self.value.shape)
+        if self._index is None:
+            indexes.check_positional(**labelled)
+        fields |= {key: indexes.by_row(part, self._index, key) for key, part in labelled.items()}
+        if "names" not in fields and hasattr(fields.get("value"), "columns"):
+            fields["value"] = indexes.by_variable(fields["value"], "value", self.names)
+        copy = Measurements(**{**kept, **fields})
+        index = self._index if len(copy) == len(self) else copy._index
+        return copy._with({"origin": self.origin, "_index": index})
 
     def log(self, *names: str, errors: str = "linear") -> "Measurements":
         """Natural logarithms of the named variables, or of all. They keep their names.
@@ -212,6 +244,18 @@ class Measurements:
         result = self.replace(**transforms.logarithm(self, names, base, errors))
         return result._with({"origin": self.origin.after(names, f"{label} taken")})
 
+    def _picked(self, rows: Any) -> Any:
+        """A boolean Series picks rows by label, as in pandas. A masked entry picks nothing."""
+        if is_masked(rows) and not isinstance(rows, list) and np.any(rows.mask):
+            if rows.dtype != bool:
+                raise IndexError("Some of the row numbers are masked. Leave them out.")
+            return np.asarray(rows) & ~rows.mask
+        if indexes.index_of(rows) is not None and rows.dtype.kind == "b":
+            if self._index is None:
+                indexes.check_positional(rows=rows)
+            return indexes.by_row(rows, self._index, "rows").to_numpy(bool, na_value=False)
+        return rows
+
     def _positions(self, names: tuple[str, ...]) -> list[int]:
         unknown = [name for name in names if name not in self.names]
         if unknown or not names:
@@ -247,3 +291,32 @@ class Measurements:
         data = object.__new__(cls)
         vars(data).update(zip(_LEAVES, leaves, strict=True), names=static[0], layout=static[1])
         return data
+
+
+def _with_rows(given: dict[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
+    """The arguments whose pandas index runs over the table's rows."""
+    return {
+        key: part
+        for key, part in given.items()
+        if (indexes.has_rows(part, shape) if key in _CELLS else _is_column(key, part))
+    }
+
+
+def _is_column(key: str, part: Any) -> bool:
+    return key in ("weight", "error_corr") and indexes.index_of(part) is not None and part.ndim == 1
+
+
+def _aligned(
+    given: dict[str, Any], shape: tuple[int, ...], index: "Index | None", *namings: Sequence[str]
+) -> dict[str, Any]:
+    """The arguments with any labelled rows and columns in the order of the values."""
+    aligned = {}
+    for key, part in given.items():
+        if key in _CELLS:
+            aligned[key] = indexes.by_cell(part, key, shape, index, *namings)
+        elif _is_column(key, part):
+            aligned[key] = indexes.by_row(part, index, key)
+        else:
+            aligned[key] = indexes.by_pair(part, key, *namings)
+    indexes.check_same_order(aligned)
+    return aligned

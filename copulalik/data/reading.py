@@ -11,6 +11,7 @@ from copulalik.data.arrays import variable_names
 from copulalik.data.cells import CellReader
 from copulalik.data.conventions import WEIGHT, Conventions
 from copulalik.data.display import Origin
+from copulalik.data.indexes import index_of
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import DataError, listed, warn
 from copulalik.data.sources import open_table
@@ -114,7 +115,8 @@ def read(
         )
     if variables is None and not columns:
         _doubt_strays(data)
-    return data._with({"origin": Origin({n: _describe(roles[n]) for n in names}, tuple(notes))})
+    origin = Origin({n: _describe(roles[n]) for n in names}, tuple(notes))
+    return data._with({"origin": origin, "_index": index_of(source)})
 
 
 def _doubt_strays(data: Measurements) -> None:

@@ -16,6 +16,7 @@ from copulalik.data.problems import listed
 from copulalik.inference import checks, programs, sites
 from copulalik.inference.diagnostics import ESS_LIMIT, posterior_fit
 from copulalik.inference.fit import Fit
+from copulalik.numerics.masks import as_numpy_masked
 
 _HELD = 2**21  # numbers simulated in one batch
 
@@ -49,7 +50,7 @@ class _Simulate(Messenger):
             if isinstance(fn, dist.MaskedDistribution) and fn._mask is False:
                 raise ValueError(f"The prior of {name!r} is masked, so it cannot be simulated.")
             return
-        self.observed[name] = value = jnp.asarray(value)
+        self.observed[name] = value = jnp.asarray(as_numpy_masked(value))
         # The likelihood of such a site would broadcast over the observations.
         msg["fn"] = fn.expand(jnp.broadcast_shapes(fn.batch_shape, _batch(value, fn)))
         msg["value"], msg["is_observed"] = None, False
@@ -59,7 +60,7 @@ class _Simulate(Messenger):
             return
         name, value, fn = msg["name"], jnp.asarray(msg["value"]), msg.get("fn")
         if name in self.given and fn is None:
-            self.observed[name] = jnp.asarray(self.given[name])
+            self.observed[name] = jnp.asarray(as_numpy_masked(self.given[name]))
         if name not in self.observed:
             self.parameters[name] = value
             return

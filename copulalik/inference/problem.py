@@ -16,6 +16,7 @@ from copulalik.inference.devices import Devices, mesh_of
 from copulalik.inference.outline import Outline, from_vector, outline_of
 from copulalik.inference.sites import Run
 from copulalik.likelihood.selection.facts import noted
+from copulalik.numerics.masks import as_numpy_masked, unmasked
 
 Model = TypeVar("Model", bound=Callable[..., Any])
 _FEW_CELLS = 2000  # up to which one value costs less than optimising its program
@@ -61,7 +62,7 @@ class Problem:
 
     def _take(self, given: tuple[Any, Any]) -> None:
         leaves, self._tree = jax.tree.flatten(given)
-        self._leaves = [programs.cast(leaf, self.dtype) for leaf in leaves]
+        self._leaves = [programs.cast(as_numpy_masked(leaf), self.dtype) for leaf in leaves]
         with self.precision():
             try:
                 self._prepare([programs.is_numeric_array(leaf) for leaf in self._leaves])
@@ -173,7 +174,7 @@ class Problem:
             raise ValueError(f"init names {unknown}, but the parameters are {list(slots)}.")
         given = {}
         for name, slot in slots.items():
-            value = np.asarray(init.get(name, 0.0), self.dtype)
+            value = np.asarray(unmasked(init.get(name, 0.0)), self.dtype)
             try:
                 given[name] = (np.bool_(name in init), np.broadcast_to(value, slot.shape))
             except ValueError:

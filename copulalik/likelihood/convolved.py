@@ -39,7 +39,7 @@ def _sum_of(marginal: dist.Distribution, error: Any) -> _Sum:
     true = as_marginal(marginal)
     if not isinstance(error, dist.Distribution):
         size = concrete(error)
-        error = as_float(jnp.asarray(error))
+        error = as_float(error)
         return _Sum(true, None, error, jnp.zeros((), error.dtype), size is None or not size.all())
     law = read_law(error, "Convolved")
     if not isinstance(law, Marginal):
@@ -155,7 +155,7 @@ class Convolved(dist.Distribution):
 
     def _at(self, what: str, value: ArrayLike) -> Array:
         total = _sum_of(self.marginal, self.error)
-        return _evaluate((what, self.accuracy), total, as_float(jnp.asarray(value)))
+        return _evaluate((what, self.accuracy), total, as_float(value))
 
     def _noise(self) -> dist.Distribution:
         if isinstance(self.error, dist.Distribution):
@@ -179,7 +179,7 @@ class Convolved(dist.Distribution):
 
     def icdf(self, q: ArrayLike) -> Array:
         total = _sum_of(self.marginal, self.error)
-        return _quantile(self.accuracy, total, as_float(jnp.asarray(q)))
+        return _quantile(self.accuracy, total, as_float(q))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         shape, (first, second) = self.shape(sample_shape), jax.random.split(key)

@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
+from copulalik.data.arrays import floats
+from copulalik.data.indexes import by_cell, variable_labels
 from copulalik.data.measurements import Measurements
 from copulalik.likelihood.cell import Cell, cells_of
 from copulalik.likelihood.kernel import Noise, is_additive, standard_law
 from copulalik.numerics.logspace import as_float
+from copulalik.numerics.masks import unmasked
 from copulalik.populations.marginal import as_marginal
 
 
@@ -77,12 +80,19 @@ class Censoring(NamedTuple):
         return jnp.where(data.missing, -jnp.inf, lower), jnp.where(data.missing, jnp.inf, upper)
 
 
+def in_table_order(data: Measurements, given: Any, what: str) -> Any:
+    """Numbers for a table's cells, paired with them by any labels, and NaN where masked."""
+    if variable_labels(given) is None:
+        return unmasked(given)
+    return floats(by_cell(given, what, data.value.shape, data._index, data.names), what)
+
+
 def _threshold(value: Array, lower: Array, upper: Array, given: Any) -> Array:
     is_limit = jnp.isneginf(lower) & jnp.isfinite(upper)
     if given is None:
         highest = jnp.where(is_limit, upper, -jnp.inf).max(0)
         contradicted = ((is_limit & (upper < highest)) | (value < highest)).any(0)
         given = jnp.where(contradicted, -jnp.inf, highest)
-    given = as_float(jnp.asarray(given))
+    given = as_float(given)
     given = given[:, None] if value.shape[1] == 1 and given.ndim == 1 else given
     return jnp.where(is_limit, upper, jnp.where(jnp.isnan(given), -jnp.inf, given))

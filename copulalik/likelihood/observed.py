@@ -15,7 +15,7 @@ from copulalik.data.measurements import Measurements
 from copulalik.data.problems import rows_of as in_rows
 from copulalik.data.resolution import check_precision
 from copulalik.likelihood.forms import form_of
-from copulalik.likelihood.mock import Censoring, draw_measured
+from copulalik.likelihood.mock import Censoring, draw_measured, in_table_order
 from copulalik.likelihood.noise import read_noise
 from copulalik.likelihood.predicting import predicting
 from copulalik.likelihood.row import Settings, rows_of
@@ -88,7 +88,8 @@ class Observed(dist.Distribution):
         # NumPyro builds the model at arbitrary parameters, where a moving support may miss.
         check_support(population, data, fixed_only=True)
         self.population, self.data, self.noise = population, data, read_noise(noise, data)
-        self.censor_below, self.censor_above = censor_below, censor_above
+        self.censor_below = in_table_order(data, censor_below, "censor_below")
+        self.censor_above = in_table_order(data, censor_above, "censor_above")
         self.selection = None if selection is None else as_selection(selection)
         form, self.closed_form = form_of(population, len(data)), sum(data.layout.limited) < 2
         if (selected := self._selected(data)) is None:
@@ -165,7 +166,7 @@ class Observed(dist.Distribution):
         check_precision(self.data)  # a fit makes its Observed in float64, whatever is active
         if value is self.data.value:
             return self._log_rows(self.data)
-        value = as_float(jnp.asarray(value))
+        value = as_float(in_table_order(self.data, value, "value"))
         if value.shape[-2:] != self.data.value.shape:
             raise ValueError(
                 f"value has shape {value.shape}, but the table has {self.data.value.shape}. Pass "
@@ -194,7 +195,7 @@ class Observed(dist.Distribution):
 
     def to_measurements(self, value: ArrayLike) -> Measurements:
         """The table that one draw, such as one from `Predictive`, stands for."""
-        data, ambiguous = self._holding(as_float(jnp.asarray(value)))
+        data, ambiguous = self._holding(as_float(in_table_order(self.data, value, "value")))
         if ambiguous.any():
             raise ValueError(
                 "A column is censored on both sides, so a NaN does not tell which limit it is. "

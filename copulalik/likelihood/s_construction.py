@@ -52,8 +52,8 @@ def observed_correlation(
         error_corr: Rᶜ, the correlation of the errors, (..., K, K); None for none.
         coupling: T, each variable's correlation between true and measured score, (..., K).
     """
-    corr, coupling = as_float(jnp.asarray(corr)), as_float(jnp.asarray(coupling))
-    errors = None if error_corr is None else as_float(jnp.asarray(error_corr))
+    corr, coupling = as_float(corr), as_float(coupling)
+    errors = None if error_corr is None else as_float(error_corr)
     for matrix in (corr, corr if errors is None else errors):
         if coupling.ndim == 0 or matrix.shape[-2:] != 2 * coupling.shape[-1:]:
             raise ValueError(

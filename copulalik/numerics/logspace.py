@@ -6,10 +6,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from copulalik.numerics import elementary
+from copulalik.numerics.masks import unmasked
 
 
 def as_float(x: ArrayLike) -> Array:
-    """`x` as a floating-point array; integers take the active precision."""
+    """`x` as a floating-point array, NaN where it is masked. Integers take the active precision."""
+    x = unmasked(x)
+    if isinstance(x, list | tuple) or hasattr(x, "iloc"):
+        x = jnp.asarray(x)
     return jnp.asarray(x, jnp.result_type(x, float))
 
 

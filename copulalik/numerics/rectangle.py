@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from copulalik.numerics import normal
 from copulalik.numerics.conditioning import inert
-from copulalik.numerics.rectangle_checks import batch_shape, check_values
+from copulalik.numerics.masks import unmasked
+from copulalik.numerics.rectangle_checks import batch_shape, check_labels, check_values
 from copulalik.numerics.rectangle_quadrature import log_pair, log_triple
 from copulalik.numerics.rectangle_sampling import log_many
 from copulalik.numerics.rectangle_sides import Sides
@@ -166,7 +167,8 @@ def mvn_logcdf(
     if isinstance(accuracy, bool) or not isinstance(accuracy, int | np.integer) or accuracy < 1:
         raise ValueError(f"accuracy must be an integer of at least 1, not {accuracy!r}")
     given = (-np.inf if lower is None else lower, upper, 0.0 if mean is None else mean, cov)
-    arrays = [_as_array(x) for x in given]
+    check_labels(*given)
+    arrays = [_as_array(unmasked(x)) for x in given]
     shape = batch_shape(*arrays)
     check_values(*arrays)
     most = np.shape(arrays[3])[-1]

@@ -29,6 +29,17 @@ def batch_shape(
         raise ValueError(f"The leading axes of {listed} and cov {square} must broadcast.") from None
 
 
+def check_labels(*arguments: object) -> None:
+    """Refuse pandas arguments that list the same variables in different orders."""
+    axes = [getattr(given, "axes", ()) for given in arguments]
+    labels = [list(own[-1]) for own in axes if own] + [list(axis) for axis in axes[-1]]
+    if any(a != b and set(a) == set(b) for a in labels for b in labels):
+        raise ValueError(
+            "The bounds, mean and cov are labelled in different orders. Put the variables in one "
+            "order, or pass .to_numpy() to pair them by position."
+        )
+
+
 def _refuse(bad: np.ndarray, problem: str, remedy: str) -> None:
     if bad.any():
         places = [str(at[0] if len(at) == 1 else tuple(at)) for at in np.argwhere(bad)[:5].tolist()]

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
+from copulalik.numerics.masks import unmasked
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf of `tree` is being traced."""
@@ -14,7 +16,7 @@ def is_traced(tree: Any) -> bool:
 
 def concrete(value: Any) -> np.ndarray | None:
     """`value` as a float64 NumPy array, or None if any of it is being traced."""
-    return None if is_traced(value) else np.asarray(value, float)
+    return None if is_traced(value) else np.asarray(unmasked(value), float)
 
 
 def ends_of(support: Any) -> tuple[Any, Any]:

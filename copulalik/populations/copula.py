@@ -72,7 +72,7 @@ class Copula(dist.Distribution):
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         """Log density; in a variable that sits on a point mass, log probability."""
-        value = as_float(jnp.asarray(value))
+        value = as_float(value)
         if value.shape[-1:] != self.event_shape:
             raise ValueError(
                 f"value has shape {value.shape}, but there are {len(self.marginals)} marginals. "

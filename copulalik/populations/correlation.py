@@ -13,7 +13,7 @@ _ROUNDING = 1e-5  # float32 input must pass
 
 def from_corr(corr: ArrayLike, size: int) -> Array:
     """A (..., K, K) correlation matrix; for K = 2, one number (per row) will do."""
-    matrix, values = as_float(jnp.asarray(corr)), concrete(corr)
+    matrix, values = as_float(corr), concrete(corr)
     is_number = size == 2 and matrix.ndim < 2
     if not is_number:
         _require_square("corr", matrix, size)
@@ -29,7 +29,7 @@ def from_corr(corr: ArrayLike, size: int) -> Array:
 
 def from_cholesky(corr_cholesky: ArrayLike, size: int) -> Array:
     """The correlation matrix with this lower-triangular factor."""
-    factor, values = as_float(jnp.asarray(corr_cholesky)), concrete(corr_cholesky)
+    factor, values = as_float(corr_cholesky), concrete(corr_cholesky)
     _require_square("corr_cholesky", factor, size)
     if values is not None:
         remedy = "Pass numpy.linalg.cholesky(corr), or pass the matrix itself as corr."

@@ -91,7 +91,7 @@ class Curve(dist.Distribution):
         return jax.vmap(self.path.at)(self.path.grid(count - 1)).position
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
-        value = as_float(jnp.asarray(value))
+        value = as_float(value)
         rows = value.reshape(-1, *self.event_shape)
         total = jax.lax.map(self._log_density, rows, batch_size=min(len(rows), 256))
         return total.reshape(value.shape[:-1])

@@ -18,7 +18,7 @@ def as_array(value: Any, name: str) -> Array:
     """An argument as a floating-point array, which must be finite if it can be inspected."""
     if (known := concrete(value)) is not None and not np.isfinite(known).all():
         raise ValueError(f"{name} holds NaN or an infinity. Give finite numbers.")
-    return as_float(jnp.asarray(value))
+    return as_float(value)
 
 
 def as_number(value: Any, name: str) -> Array:
@@ -63,7 +63,7 @@ def metric_roots(metric: Any, size: int) -> tuple[Array, Array]:
     if metric is None:
         return jnp.eye(size), jnp.eye(size)
     check_metric(metric, size)
-    metric = as_float(jnp.asarray(metric))
+    metric = as_float(metric)
     if metric.ndim == 1:
         return jnp.diag(jnp.sqrt(metric)), jnp.diag(1 / jnp.sqrt(metric))
     root = jnp.linalg.cholesky(metric).T

@@ -95,7 +95,7 @@ class LinearRegression(dist.Distribution):
         return jnp.concatenate([x, draw_vectors(law, y_key, shape)], -1)
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
-        x, y = jnp.split(as_float(jnp.asarray(value)), [size_of(self.predictors)], -1)
+        x, y = jnp.split(as_float(value), [size_of(self.predictors)], -1)
         total = log_density(response_law(self.line(x), self.scatter_cholesky, self.df), y)
         return total if self.predictors is None else total + log_density(self.predictors, x)
 
@@ -113,7 +113,7 @@ def response_law(centre: Array, factor: Array, df: Array | None) -> dist.Distrib
 
 
 def _floats(value: Any) -> Array:
-    return as_float(jnp.asarray(value))
+    return as_float(value)
 
 
 def _with_event(value: Any, name: str, given: tuple[int, ...], full: tuple[int, ...]) -> Array:

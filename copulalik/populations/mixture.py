@@ -75,7 +75,7 @@ class Mixture(dist.Distribution):
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         """Log density; on a point mass, log probability."""
-        value = as_float(jnp.asarray(value))
+        value = as_float(value)
         if not self.event_shape:
             return _log_prob(as_marginal(self), value)
         return _joint_log_prob(self, value)[0]
@@ -126,7 +126,7 @@ def _read_weights(weights: Any, count: int) -> Array:
                 f"The sum of {entry('weights', first(bad))} is {total[first(bad)]:g}, not 1. "
                 "Divide the weights by their sum."
             )
-    weights = as_float(jnp.asarray(weights))
+    weights = as_float(weights)
     return weights / weights.sum(-1, keepdims=True)
 
 

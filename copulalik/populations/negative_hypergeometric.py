@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from copulalik.numerics.logspace import as_float
+from copulalik.numerics.masks import unmasked
 from copulalik.populations.checks import common_batch, concrete
 
 
@@ -48,7 +49,9 @@ class NegativeHypergeometric(dist.Distribution):
     ) -> None:
         given = {"total": total, "successes": successes, "failures": failures}
         batch_shape = common_batch({name: np.shape(x) for name, x in given.items()})
-        self.total, self.successes, self.failures = (jnp.asarray(x) for x in given.values())
+        self.total, self.successes, self.failures = (
+            jnp.asarray(unmasked(x)) for x in given.values()
+        )
         known = concrete(self._possible())
         if known is not None and not known.all() and validate_args is not False:
             raise ValueError(
@@ -69,7 +72,7 @@ class NegativeHypergeometric(dist.Distribution):
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         """Log probability; -inf for a count that cannot occur."""
-        k = as_float(jnp.asarray(value))
+        k = as_float(value)
         inside = self._possible() & (k >= 0) & (k <= self.successes) & (k == jnp.round(k))
         k, n, good, r = (
             jnp.where(inside, as_float(x), harmless)

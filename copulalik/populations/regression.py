@@ -13,7 +13,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from copulalik.data.indexes import check_positional
 from copulalik.numerics.logspace import as_float
+from copulalik.numerics.masks import unmasked
 from copulalik.populations.checks import common_batch, require_continuous
 from copulalik.populations.marginal import as_marginal
 from copulalik.populations.mixture import _draw, _joint_log_prob
@@ -71,7 +73,8 @@ class Regression(dist.Distribution):
             # A new object each time: the function may read values that have changed since.
             response = jax.tree_util.Partial(functools.partial(response))
         self.predictors, self.response = predictors, response
-        self.covariates = tuple(map(jnp.asarray, covariates))
+        check_positional(covariates=dict(enumerate(covariates)))
+        self.covariates = tuple(jnp.asarray(unmasked(c)) for c in covariates)
         if any(c.ndim == 0 for c in self.covariates):
             raise ValueError("A covariate needs one entry for each row. Close over single numbers.")
         shapes = {f"covariates[{i}]": c.shape[:1] for i, c in enumerate(self.covariates)}
@@ -119,7 +122,7 @@ class Regression(dist.Distribution):
         return jnp.concatenate([x, y], -1)
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
-        value = as_float(jnp.asarray(value))
+        value = as_float(value)
         shape = jnp.broadcast_shapes(value.shape[:-1], self.batch_shape)
         value = jnp.broadcast_to(value, shape + self.event_shape)
         x, y = jnp.split(value, [size_of(self.predictors)], -1)

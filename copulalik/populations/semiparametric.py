@@ -34,7 +34,7 @@ class Semiparametric(dist.Distribution):
     def __init__(
         self, centres: ArrayLike, width: ArrayLike, *, validate_args: bool | None = None
     ) -> None:
-        self.centres, self.width = as_float(jnp.asarray(centres)), as_float(jnp.asarray(width))
+        self.centres, self.width = as_float(centres), as_float(width)
         if not self.centres.ndim or not self.centres.shape[-1]:
             raise ValueError(
                 f"centres has shape {self.centres.shape}. Give at least one, along the last axis."

@@ -126,7 +126,7 @@ class SkyCircle(dist.Distribution):
         return self._at(jnp.linspace(0, 2 * math.pi, count), self.radius)
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
-        value = as_float(jnp.asarray(value))
+        value = as_float(value)
         position, radius, scatter = map(jnp.radians, (value, self.radius, self.scatter))
         total = log_ring(self.centre, radius, scatter, position) + log_area(position[..., 1])
         return jnp.where(jnp.abs(value[..., 1]) > 90, -jnp.inf, total)

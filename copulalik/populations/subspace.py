@@ -106,7 +106,7 @@ class Subspace(dist.Distribution):
 
     def coordinates(self, value: ArrayLike) -> tuple[Array, Array]:
         """Positions along the relation, (..., K - k), and orthogonal distances, (..., k)."""
-        shift = (as_float(jnp.asarray(value)) - self.point)[..., None]
+        shift = (as_float(value) - self.point)[..., None]
         along = self.direction @ self.root.T @ self.root @ shift
         return along[..., 0], (self.normal @ shift)[..., 0]
 

@@ -12,6 +12,7 @@ from jax import Array
 from copulalik.data.problems import listed
 from copulalik.likelihood.selection.gates import Gate
 from copulalik.numerics.logspace import as_float
+from copulalik.numerics.masks import unmasked
 
 
 class Columns(NamedTuple):
@@ -140,12 +141,13 @@ def numbers(given: Any, what: str) -> Any:
         return {name: numbers(entry, f"{what}[{name!r}]") for name, entry in given.items()}
     if given is None or isinstance(given, jax.Array):
         return given
+    given = unmasked(given)
     try:
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(given)):
             return jnp.asarray(
                 jax.tree.map(lambda x: np.nan if x is None else x, given, is_leaf=_is_none)
             )
-        return np.ma.filled(np.ma.array(given, float), np.nan)
+        return np.array(given, float)
     except (TypeError, ValueError) as cause:
         raise ValueError(
             f"{what} is not an array of numbers ({cause}). To give some variables one number and "

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from copulalik.data.arrays import floats, variable_names
+from copulalik.data.indexes import by_row, index_of, shared_index
 from copulalik.data.problems import DataError, listed, rows_of
 from copulalik.likelihood.selection.base import AllOf, Columns, Selection, Whole
 from copulalik.likelihood.selection.gates import Gate
@@ -84,10 +85,15 @@ class Injections(Whole):
         names: Sequence[str] | None = None,
         selection: Any = None,
     ) -> None:
+        index = index_of(values)
         if isinstance(values, Mapping) or hasattr(values, "columns"):
             names = list(getattr(values, "columns", values) if names is None else names)
+            index = shared_index({name: values[name] for name in names})
             values = floats([values[name] for name in names], "values").T
-        values = floats(values, "values")
+        if index is None:
+            shared_index({"log_density": log_density, "detected": detected})
+        log_density = by_row(log_density, index, "log_density")
+        detected, values = by_row(detected, index, "detected"), floats(values, "values")
         if values.ndim not in (1, 2) or not values.size:
             raise DataError(f"`values` has shape {values.shape}. Give (J, K) for J injections.")
         values = values.reshape(len(values), -1)

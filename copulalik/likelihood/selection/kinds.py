@@ -10,11 +10,13 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from copulalik.data.indexes import as_mapping, check_positional
 from copulalik.data.problems import listed
 from copulalik.likelihood.noise import Opaque, as_pytree
 from copulalik.likelihood.selection.base import AllOf, Columns, Selection, acts_on, numbers
 from copulalik.likelihood.selection.gates import Cut, Gate, Ramp, Rule
 from copulalik.numerics.logspace import as_float
+from copulalik.numerics.masks import unmasked
 from copulalik.populations.checks import concrete
 
 
@@ -23,7 +25,7 @@ def _idle(given: Any, nothing: Callable[[np.ndarray], np.ndarray]) -> tuple[Any,
 
     def is_idle(entry: Any) -> bool:
         fixed = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(entry))
-        return fixed and bool(nothing(np.asarray(entry, float)).all())
+        return fixed and bool(nothing(np.asarray(unmasked(entry), float)).all())
 
     if isinstance(given, Mapping):
         return tuple(sorted(name for name, entry in given.items() if is_idle(entry)))
@@ -91,6 +93,8 @@ class Truncation(Selection):
     idle: tuple[tuple[Any, ...], ...] = eqx.field(static=True, repr=False)
 
     def __init__(self, lower: Any = None, upper: Any = None, *, on: str = "measured") -> None:
+        lower, upper = as_mapping(lower), as_mapping(upper)
+        check_positional(lower=lower, upper=upper)
         self.lower, self.upper = numbers(lower, "lower"), numbers(upper, "upper")
         self.on = acts_on(on)
         self.idle = _idle(lower, lambda a: ~(a > -np.inf)), _idle(upper, lambda a: ~(a < np.inf))
@@ -119,8 +123,12 @@ class _Combination(Selection):
     on: str = eqx.field(static=True)
     idle: tuple[Any, ...] = eqx.field(static=True, repr=False)
 
-    def _read(self, coefficients: Any, on: str) -> tuple[Any, str, tuple[Any, ...]]:
+    def _read(
+        self, coefficients: Any, on: str, **by_row: object
+    ) -> tuple[Any, str, tuple[Any, ...]]:
         coefficients = {coefficients: 1.0} if isinstance(coefficients, str) else coefficients
+        coefficients = as_mapping(coefficients)
+        check_positional(coefficients=coefficients, **by_row)
         weights = numbers(coefficients, "coefficients")
         known = [concrete(leaf) for leaf in jax.tree.leaves(weights)]
         if not known or not all(a is None or np.isfinite(a).all() for a in known):
@@ -159,7 +167,9 @@ class LinearCut(_Combination):
     def __init__(
         self, coefficients: Any, lower: Any = None, upper: Any = None, *, on: str = "measured"
     ) -> None:
-        self.coefficients, self.on, self.idle = self._read(coefficients, on)
+        self.coefficients, self.on, self.idle = self._read(
+            coefficients, on, lower=lower, upper=upper
+        )
         self.lower, self.upper = numbers(lower, "lower"), numbers(upper, "upper")
         _require_order(self.lower, self.upper)
 
@@ -198,7 +208,9 @@ class Completeness(_Combination):
     ) -> None:
         if curve not in ("probit", "logistic"):
             raise ValueError(f"curve={curve!r} is unknown. Choose 'probit' or 'logistic'.")
-        self.coefficients, self.on, self.idle = self._read(coefficients, on)
+        self.coefficients, self.on, self.idle = self._read(
+            coefficients, on, midpoint=midpoint, width=width
+        )
         self.midpoint, self.width = numbers(midpoint, "midpoint"), numbers(width, "width")
         self.curve = curve
         for name, given in (("midpoint", self.midpoint), ("width", self.width)):
@@ -246,6 +258,7 @@ class SelectionFunction(Selection):
             raise TypeError(f"function is a {type(function).__name__}, which cannot be called.")
         if not isinstance(covariates, list | tuple):
             covariates = [covariates]
+        check_positional(covariates=dict(enumerate(covariates)))
         self.held, self.log, self.on = as_pytree(function), bool(log), acts_on(on)
         self.covariates = tuple(numbers(c, "A covariate") for c in covariates)
         names = (variables,) if isinstance(variables, str) else variables

@@ -12,7 +12,7 @@ from jax import Array
 
 from copulalik.data.measurements import Measurements
 from copulalik.likelihood.kernel import Noise
-from copulalik.likelihood.mock import Censoring, draw_measured
+from copulalik.likelihood.mock import Censoring, draw_measured, in_table_order
 from copulalik.likelihood.noise import read_noise
 from copulalik.likelihood.selection.base import Selection, unwrapped
 from copulalik.likelihood.selection.folding import log_passing
@@ -152,7 +152,8 @@ def simulate_survey(
     kept = np.asarray(jax.random.uniform(pass_key, (count,))) < chance
     if not kept.any():
         raise ValueError(f"None of the {count} objects was selected. Draw more, or check the cuts.")
-    thresholds = (np.nan if x is None else np.array(x, float) for x in (censor_below, censor_above))
+    given = {"censor_below": censor_below, "censor_above": censor_above}
+    thresholds = (np.array(in_table_order(table, x, what), float) for what, x in given.items())
     lower, upper = map(np.asarray, Censoring.of(table, *thresholds).bounds(table, measured))
     value = np.where(np.isfinite(lower) | np.isfinite(upper), np.nan, measured)
     data = table[kept].replace(value=value[kept], lower=lower[kept], upper=upper[kept])
