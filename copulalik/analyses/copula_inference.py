@@ -18,6 +18,7 @@ from copulalik.inference.em import em
 from copulalik.inference.fit import Fit
 from copulalik.inference.optimise import map_estimate, mle
 from copulalik.inference.problem import Problem
+from copulalik.inference.row_terms import magnification
 from copulalik.inference.sampling import nuts
 from copulalik.inference.scope import scope
 
@@ -85,7 +86,8 @@ def run(
             f"or over {sandwich.MOST_CURVATURE} parameters. Use fit.replicates()."
         )
     centres = tuple(name for own in _centres(design) for name in own)
-    task = direct.Task(problem, data, plain, criterion_of(data, design, inference), centres)
+    criterion = criterion_of(data, design, inference)
+    task = direct.Task(problem, data, plain, criterion, centres, magnification(problem))
     if inference == "em":
         fit, trace = em(task, start, design.step(data), design.site_values, **options)
     else:

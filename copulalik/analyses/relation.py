@@ -183,13 +183,14 @@ def fit_relation(
         notes=(*notes, *fit.notes),
     )
     doubts = _doubts(result, guess, measure, bool(priors))
+    if bootstrap:
+        result = _bootstrapped(result, bootstrap, options.get("seed", 0))
     if flat:
         shared = {key: options[key] for key in ("dtype", "devices") if key in options}
-        doubts += relation_bias.flat_warnings(fit, shared)
+        doubts += relation_bias.flat_warnings(fit, result.bootstrap, shared)
     for message in doubts:
         warnings.warn(message, FitWarning, stacklevel=2)
-    result = result.replace(warnings=(*result.warnings, *doubts))
-    return _bootstrapped(result, bootstrap, options.get("seed", 0)) if bootstrap else result
+    return result.replace(warnings=(*result.warnings, *doubts))
 
 
 def _check_options(

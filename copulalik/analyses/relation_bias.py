@@ -11,17 +11,21 @@ import numpy as np
 
 from copulalik.analyses.relation_model import Choices, Guess, relation_model
 from copulalik.data import Measurements
+from copulalik.inference.bootstrap import Bootstrap
 from copulalik.inference.fit import Fit, FitWarning
 from copulalik.inference.optimise import map_estimate, mle
 from copulalik.inference.problem import Problem
 
 _MATTERS = 0.5  # standard errors, at which a 95% interval covers 92%
 _WORTH_A_FIT = 0.2  # standard errors by the first-order estimate
+_ENOUGH = 5  # resamples for each coordinate, to give a covariance
 
 
-def flat_warnings(fit: Fit, refit_options: dict[str, Any]) -> list[str]:
+def flat_warnings(
+    fit: Fit, resampled: Bootstrap | None, refit_options: dict[str, Any]
+) -> list[str]:
     """A warning if a flat relation's `fit` lies over half a standard error from a proper one."""
-    if fit.problem is None or fit.point is None or (found := _placement(fit)) is None:
+    if fit.problem is None or fit.point is None or (found := _placement(fit, resampled)) is None:
         return []
     (place, whiten), (data, guess, choices, *rest) = found, fit.problem.arguments[0]
     limited = bool(data.censored.any())
@@ -56,13 +60,15 @@ def _coordinates(problem: Problem) -> np.ndarray:
     return np.r_[slots["_slope"].span, slots["_intercept"].span]
 
 
-def _placement(fit: Fit) -> tuple[np.ndarray, np.ndarray] | None:
+def _placement(fit: Fit, resampled: Bootstrap | None) -> tuple[np.ndarray, np.ndarray] | None:
     """The fitted tilt and shift, and the matrix that turns changes in them into standard errors."""
     problem, point = fit._fitted()
     own = _coordinates(problem)
     if fit.point_draws is not None:
         draws = np.concatenate(fit.point_draws)[:, own]
         place, cov = draws.mean(0), np.cov(draws.T)
+    elif resampled is not None and len(resampled.points) >= _ENOUGH * len(own):
+        place, cov = point[own], np.cov(resampled.points[:, own].T)
     elif fit.point_root is not None:
         place, cov = point[own], fit.point_root[own] @ fit.point_root[own].T
     else:

@@ -200,6 +200,7 @@ def _result(
         warnings=tuple(faults),
         converged=found >= min(draws, ESS_LIMIT),
         inference="abc",
+        errors="draws",
         log_likelihood=np.nan,
         notes=tuple(notes),
     )

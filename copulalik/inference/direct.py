@@ -43,6 +43,7 @@ class Task(NamedTuple):
     plain: bool  # exact values and gaps, with nothing else in the likelihood
     criterion: Criterion
     centres: tuple[str, ...]  # sites that the data need not determine one by one
+    factor: float = 1.0  # on the objective, so that small weights do not flatten it
 
     def table(self) -> gaps.Gaps:
         """The data, ready for the E-step."""
@@ -71,7 +72,7 @@ def objective_of(task: Task) -> Objective:
     """Minus the log likelihood and the chosen priors, without any lasso."""
     problem = task.problem
     if not task.plain:
-        return criterion.objective_of(problem, task.criterion)
+        return criterion.objective_of(problem, task.criterion, task.factor)
 
     def loss(z: Array, table: gaps.Gaps, arrays: list[Array]) -> tuple[Array, Array]:
         run = problem.run(z, arrays)
@@ -88,7 +89,7 @@ def objective_of(task: Task) -> Objective:
     def objective(z: np.ndarray) -> Point:
         z = z.astype(problem.dtype)
         result = np.asarray(program(z, table))
-        return as_point(z, result[0], result[2:], result[1])
+        return as_point(z, task.factor * result[0], task.factor * result[2:], result[1])
 
     return objective
 
@@ -106,7 +107,7 @@ def descend(
     inverse = np.diag(widths**2)
     if task.criterion.lasso is None:
         return *quasi_newton.bfgs(objective, point, inverse, steps, gain), inverse
-    costs = task.criterion.costs(task.problem)
+    costs = task.factor * task.criterion.costs(task.problem)
     return *quasi_newton.lasso_descent(objective, objective(point.z), widths, costs, steps), inverse
 
 
@@ -199,7 +200,8 @@ def result(
         null, centres = end.curvature.null, task.mask(task.centres)
         shares = (null / end.curvature.widths[:, None]) ** 2
         kept = shares[centres].sum(0) < 0.9 * shares.sum(0)
-        end = end._replace(curvature=end.curvature._replace(null=null[:, kept]))
+        root = end.curvature.root * task.factor**0.5
+        end = end._replace(curvature=end.curvature._replace(null=null[:, kept], root=root))
         params, stderr = estimates(problem, end)
         problems = [*problems, *faults(problem, end)]
     return Fit(

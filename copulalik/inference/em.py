@@ -44,7 +44,7 @@ def em(
         return checks.failed_start(problem, first, "em"), {}
     z, steps = points[0].z, Steps(task)
     widths = direct.widths_at(problem, objective, points[0])
-    inverse = np.diag(widths**2)
+    inverse = task.factor * np.diag(widths**2)  # the M-step's objective is not magnified
 
     def correlation_at(z: np.ndarray) -> np.ndarray:
         return problem.values(z).get("corr", np.eye(1)).astype(float)
@@ -54,7 +54,7 @@ def em(
         return objective(np.where(task.mask(tuple(values)), problem.initial(values), z))
 
     corr, regrouping = correlation_at(z), bool(task.centres)
-    rounding = 20 * np.finfo(problem.dtype).eps * max(abs(points[0].value), 1.0)
+    rounding = 20 * np.finfo(problem.dtype).eps * max(abs(points[0].value), 1.0) / task.factor
 
     records: list[dict[str, Any]] = []
     blocks, most, stalls, best, rise = 1, -(-samples // steps.block), 0, -np.inf, 1.0
@@ -72,7 +72,7 @@ def em(
             regrouping, point = False, joined(z, corr)
             point, _, learnt = direct.descend(task, objective, point, widths, 1000, 1e-5)
             if (better := direct.regrouped(task, objective, point, widths, learnt)) is not None:
-                z, corr, inverse = better.z, correlation_at(better.z), np.diag(widths**2)
+                z, corr = better.z, correlation_at(better.z)
                 continue
         else:
             stalls += 1

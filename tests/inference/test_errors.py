@@ -112,8 +112,10 @@ def test_a_posterior_is_checked_too():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("inference", ["mle", "em"])
-def test_the_sandwich_of_a_copula(inference):
-    fit = cl.fit_copula(table(SURVEY), "normal", inference=inference, errors="sandwich")
+@pytest.mark.parametrize("unit", [1, 1e-7])
+def test_the_sandwich_of_a_copula(inference, unit):
+    fit = cl.fit_copula(table(SURVEY * unit), "normal", inference=inference, errors="sandwich")
+    assert fit.converged
     for name, values in (("x", X), ("y", Y)):
         scores = SURVEY * (values - np.average(values, weights=SURVEY))
         assert_allclose(fit.stderr[f"{name}.loc"], np.linalg.norm(scores) / SURVEY.sum(), rtol=0.01)

@@ -127,7 +127,9 @@ def test_a_proper_population_removes_the_flat_bias():
     along = rng.choice([-0.8, 0.8], 3000) + rng.normal(0, 0.3, 3000)
     true = np.c_[along, rng.normal(0, 0.2, 3000)] @ [[1, 1], [-1, 1]] / np.sqrt(2)
     data = cl.Measurements(true + rng.normal(0, [0.5, 0.05], true.shape), [0.5, 0.05])
-    flat, mixed = (cl.fit_relation(data, along=a, inference="mle") for a in ("flat", "mixture"))
+    with pytest.warns(cl.FitWarning, match="flat relation is biased"):
+        flat = cl.fit_relation(data, inference="mle")
+    mixed = cl.fit_relation(data, along="mixture", inference="mle")
     assert 1 - flat.params["slope"] > 5 * flat.stderr["slope"]
     assert abs(mixed.params["slope"] - 1) < 3 * mixed.stderr["slope"]
     assert abs(mixed.params["scatter"] - 0.2) < 3 * mixed.stderr["scatter"]

@@ -34,6 +34,18 @@ def test_unequal_errors():
 
 
 @pytest.mark.slow
+def test_the_bias_is_judged_by_the_errors_that_are_shown():
+    """Weights that sum to 1 make the Hessian's errors so wide as to hide it."""
+    data = table(1, [0.5, 0.05])
+    moves = []
+    for rows, resamples in ((data, 0), (data.replace(weight=np.full(1000, 1e-3)), 100)):
+        with pytest.warns(cl.FitWarning, match="biased"):
+            fit = cl.fit_relation(rows, inference="mle", bootstrap=resamples)
+        moves.append(float(re.search(r"by ([\d.]+) standard", fit.warnings[0])[1]))
+    assert_allclose(*moves, rtol=0.25)
+
+
+@pytest.mark.slow
 def test_limits():
     check_the_warning_and_its_remedy(table(1, 0.1, -0.5), "limits or errors", limits="censored")
     assert not cl.fit_relation(table(1, 0.1, -2.3), inference="mle", limits="censored").warnings

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 import copulalik as cl
 
 FUNDAMENTAL_PLANE = {"weight": "weights", "error_corr": {("logIe_J", "logRe_J"): -0.95}}
+BIASED = "flat relation is biased"
 
 
 @pytest.mark.parametrize(
@@ -19,11 +20,29 @@ FUNDAMENTAL_PLANE = {"weight": "weights", "error_corr": {("logIe_J", "logRe_J"):
             -0.034501,
             0.012962,
         ),
-        ("FP6dFGS.txt", FUNDAMENTAL_PLANE, [-0.855853, 1.506262], -0.408749, 0.044152),
     ],
 )
 def test_hyperfit_maxima(data_dir, file, options, slope, intercept, scatter):
     fit = cl.fit_relation(cl.read(data_dir / file, **options), inference="mle")
+    check_hyperfit_maximum(fit, slope, intercept, scatter)
+
+
+def test_hyperfit_maximum_of_a_weighted_survey(data_dir):
+    data = cl.read(data_dir / "FP6dFGS.txt", **FUNDAMENTAL_PLANE)
+    with pytest.warns(cl.FitWarning, match=BIASED), pytest.warns(cl.FitWarning, match="too small"):
+        fit = cl.fit_relation(data, inference="mle")
+    check_hyperfit_maximum(fit, [-0.855853, 1.506262], -0.408749, 0.044152)
+
+
+@pytest.mark.slow
+def test_the_sandwich_of_a_weighted_survey_is_its_bootstrap(data_dir):
+    data = cl.read(data_dir / "FP6dFGS.txt", **FUNDAMENTAL_PLANE)
+    with pytest.warns(cl.FitWarning, match=BIASED):
+        fit = cl.fit_relation(data, inference="mle", errors="sandwich")
+    assert_allclose(fit.stderr["slope"], cl.bootstrap(fit, 300).stderr["slope"], rtol=0.12)
+
+
+def check_hyperfit_maximum(fit, slope, intercept, scatter):
     assert fit.converged
     assert_allclose(fit.params["slope"], slope, rtol=2e-5)
     assert_allclose(fit.params["intercept"], intercept, rtol=1e-4)
@@ -44,7 +63,8 @@ def m_sigma(data_dir):
     ],
 )
 def test_black_hole_masses(m_sigma, inference, limits, expected):
-    fit = cl.fit_relation(m_sigma, inference=inference, limits=limits)
+    with pytest.warns(cl.FitWarning, match=BIASED):
+        fit = cl.fit_relation(m_sigma, inference=inference, limits=limits)
     found = [fit.params[name] for name in ("intercept", "slope", "scatter")]
     assert_allclose(found, expected, atol=1e-4)
     assert f"limits={limits!r}" in fit.summary()
@@ -54,11 +74,13 @@ def test_black_hole_masses(m_sigma, inference, limits, expected):
 @pytest.mark.slow
 def test_black_hole_bootstrap_and_posterior(m_sigma):
     """Pihajoki's Table 2 has 8.43 ± 0.04, 6.70 ± 0.40 and 0.080 ± 0.008 from the bootstrap."""
-    fit = cl.fit_relation(m_sigma, inference="map", limits="omit", bootstrap=2000)
+    with pytest.warns(cl.FitWarning, match=BIASED):
+        fit = cl.fit_relation(m_sigma, inference="map", limits="omit", bootstrap=2000)
     errors = [fit.stderr[name] for name in ("intercept", "slope", "scatter")]
     assert_allclose(errors, [0.04, 0.40, 0.008], rtol=0.2)
     assert abs(np.median(fit.bootstrap.draws["slope"]) - 6.70) < 0.05
-    posterior = cl.fit_relation(m_sigma, limits="log10", progress=False)
+    with pytest.warns(cl.FitWarning, match=BIASED):
+        posterior = cl.fit_relation(m_sigma, limits="log10", progress=False)
     assert posterior.converged
     assert abs(posterior.params["slope"] - 6.15) < 0.05
 
