@@ -1,6 +1,7 @@
 """LEO-Py's interface. Quoted numbers are what LEO-Py 0.9.3 gives."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import numpyro.distributions as dist
@@ -14,6 +15,7 @@ from scipy.integrate import quad
 from copulalik import DataError
 from copulalik.compat import leopy
 from copulalik.compat.leopy.families import STANDARD
+from copulalik.data.problems import DataWarning
 
 TABLE = {"v0": [1, 2], "e_v0": [0.1, 0.2], "v1": [3, 4], "e_v1": [0.1, 0.1]}
 GAPS = {"v0": [1, nan], "e_v0": [0.1, 0.2], "v1": [nan, 4], "e_v1": [nan, 0.1]}
@@ -70,7 +72,7 @@ def test_normal_models_with_every_option():
     for row, model in np.ndindex(2, 3):
         width, error, r = np.array([1, model + 2]), obs.ev[row] * factor, (0.5, -0.8)[row]
         cov = corr * np.outer(width, width) + np.outer(error, error) * [[1, r], [r, 1]]
-        gap = obs.v[row] - offset[:, row] - [loc[0][row, model], loc[1][row]]
+        gap = obs.v[row] - offset[row] - [loc[0][row, model], loc[1][row]]
         assert found[row, model] == pytest.approx(st.multivariate_normal(cov=cov).logpdf(gap))
         assert second[row, model] == pytest.approx(st.norm(0, cov[1, 1] ** 0.5).logpdf(gap[1]))
 
@@ -144,28 +146,115 @@ def test_mixtures_are_scipy_distributions(name):
     assert np.isnan(family.pdf(1, *shapes[:-1], 1.1))
 
 
-def test_rows_can_be_dropped():
-    table = {"a": [1, nan, nan, nan], "b": [1, 2, nan, 4], "F_a": [0, 0, 0, 1], "l_a": 2.0}
-    for options, kept in [
-        ({"drop_missing": "any"}, [0, 3]),
-        ({"drop_missing": "all"}, [0, 1, 3]),
-        ({"remove_censored": ["a"], "remove_missing": ["b"]}, [0, 1]),
-        ({"censored": [], "remove_missing": ["a"]}, [0]),
-    ]:
+@pytest.mark.parametrize(
+    ("options", "kept", "warned"),
+    [
+        ({"drop_missing": "any"}, [0, 4], "rows 3, 6"),
+        ({"drop_missing": "any", "auxiliary": ["mass"]}, [4], "rows 3, 6"),
+        ({"drop_missing": "any", "remove_censored": ["a"]}, [0], None),
+        ({"drop_missing": "all"}, [0, 1, 2, 3, 4, 5, 6], None),
+        ({"drop_missing": "all", "censored": []}, [0, 1, 3, 4, 5, 6], None),
+        ({"remove_censored": ["a", "b"], "remove_missing": ["b"]}, [0, 1, 5], None),
+        ({"remove_missing": ["a"]}, [0, 4, 5, 6], "row 3"),
+        ({"remove_missing": ["e_b"]}, [0, 1, 3, 4, 6], None),
+        ({"censored": [], "remove_missing": ["a"]}, [0, 4, 5, 6], None),
+    ],
+)
+def test_rows_can_be_dropped(options, kept, warned):
+    table = {
+        "a": [1, nan, nan, nan, 2, 1, 1],
+        "F_a": [0, 0, 0, 1, 1, 0, nan],
+        "l_a": 2.0,
+        "b": [1, 2, nan, 4, 5, 6, 7],
+        "e_b": [1, 1, nan, 1, 1, nan, 1],
+        "mass": [nan, 1, 1, 1, 1, 1, 1],
+    }
+    with pytest.warns(DataWarning, match=warned) if warned else nullcontext():
         obs = observed(table, variables=["a", "b"], prefix_censored="F_", **options)
-        assert_array_equal(obs.df.index, kept)
-        assert obs.Nobs == len(obs.data) == len(kept)
+    assert_array_equal(obs.df.index, kept)
+    assert obs.Nobs == len(obs.data) == len(kept)
+
+
+def test_the_arrays_of_an_observation():
+    table = {"v10": [1, 2, 3], "v2": [4, 5, 6], "c_v2": [1, 1, nan], "l_v10": 7.0, "z": [7, 8, 9]}
+    limits = {"l_v2": [4.5, -inf, -inf], "u_v2": [inf, 4, inf], "r_v10_v2": 0.5}
+    obs = observed(table | limits, auxiliary=["z"])
+    assert (obs.variables, obs.censored, list(obs.z)) == (["v2", "v10"], ["v2"], [7, 8, 9])
+    assert_array_equal(obs.cv.T, [[1, 1, 0], [0, 0, 0]])
+    assert_array_equal(obs.lim.T, [[4.5, 4, nan], [nan] * 3])
+    assert_array_equal(obs.limt.T, [[1, -1, 0], [0] * 3])
+    assert_array_equal(obs.lv[:, 1], -inf)
+    assert_array_equal(obs.rho, [[1, 0.5, 0.5, 1]] * 3)
+    assert obs.df["e_v2"].isna().all()
+    assert not observed({**TABLE, "r_v0_v1": [0, nan]}).correlated_errors
+
+
+@pytest.mark.parametrize(
+    ("options", "pattern"),
+    [
+        ({"variables": ["v0", "typo", "v1"]}, "variables= skips 'typo'"),
+        ({"auxiliary": ["typo"]}, "auxiliary= skips 'typo'"),
+        ({"censored": ["v0"]}, "censored= skips 'v0'"),
+        ({"remove_censored": ["typo"]}, "remove_censored= skips 'typo'"),
+        ({"auxiliary": ["v"]}, "its own 'v'"),
+    ],
+)
+def test_names_that_cannot_be_used_are_skipped_aloud(options, pattern):
+    with pytest.warns(DataWarning, match=pattern):
+        obs = observed({**TABLE, "v": 0}, **options)
+    assert obs.censored == [] and obs.v.tolist() == [[1, 3], [2, 4]]
+
+
+def test_any_flag_but_zero_is_true():
+    with pytest.warns(DataWarning, match="neither 0 nor 1"):
+        assert observed({"v0": [1, 2], "c_v0": [-1, 0], "l_v0": 1}).cv.tolist() == [[1], [0]]
+
+
+def test_offsets_defaults_and_edits():
+    obs = observed({"v0": [1.0, 2, 3], "v1": [3.0, 4, 2], "e_v0": 0.5, "e_v1": 1.0})
+    like, cells = leopy.Likelihood(obs, p_cond="norm"), np.arange(1.0, 7).reshape(3, 2)
+
+    def expected(offset=0, factor=1):
+        return st.norm.pdf(obs.v - offset, 0, np.hypot(1, obs.ev * factor)).prod(1, keepdims=True)
+
+    for given, meant in [(cells, cells), (cells.T, cells), (cells[:, :1],) * 2, (cells[0],) * 2]:
+        found = like.p([0, 0], [1, 1], offset=given, rescale_cond=given.tolist())
+        assert_allclose(found, expected(meant, meant))
+    assert_allclose(like.p(None, [[], 1], vars=[]), expected())
+    with pytest.warns(DataWarning, match="leaves the errors alone"):
+        assert_allclose(like.p(None, None, rescale_cond=0), expected())
+    obs.v[0], obs.ev[1] = 0.25, 2.0
+    assert_allclose(like.p(None, None), expected())
+    empty = observed({"v0": [nan], "v1": [1]}, drop_missing="any")
+    assert like.p([[[1, 2, 3]], 0], None, obs=empty).shape == (0, 3)
+
+
+def test_only_what_is_used_is_read():
+    obs = observed({"v0": [1.0, 2], "c_v0": [1, 0], "l_v0": 5.0, "v1": [3.0, 4]})
+    like, density = leopy.Likelihood(obs, ["norm", "gamma"]), st.norm.pdf([[1], [2]])
+    assert_allclose(like.p([0, "?"], [1, None], vars=[0]), [[st.norm.cdf(5)], density[1]])
+    assert_allclose(like.pdf({"any name": [1, 2]}, [0], [1]), density)
+    with pytest.warns(DataWarning, match="both None is normal"):
+        like = leopy.Likelihood(1, None)
+    assert_allclose(like.pdf(observed(obs.df, variables="v0"), [0], [1]), density)
+
+
+def test_the_measured_values_have_a_scipy_distribution():
+    like = leopy.Likelihood(3, ["gamma", "expon", None], ["norm", None, "t"])
+    assert like.p_true == [st.gamma, st.expon, None] and like.p_cond == [st.norm, None, st.t]
+    assert like.p_obs[1:] == [st.expon, st.t]
+    # The paper's first script, a variable at a time.
+    found = like.p_obs[0].pdf([1, 3], [1.4, 2], 0.1, LOC, SCALE).prod()
+    assert found == pytest.approx(0.093453, rel=1e-4)
 
 
 @pytest.mark.parametrize(
     ("table", "pattern"),
     [
         ({"x": [1]}, "variables="),
-        ({"v0": [1], "v2": [1]}, "no column 'v1'"),
         ({"v0": ["<1"]}, "must hold numbers"),
         ({"v0": [1], "c_v0": [1]}, "exactly one detection limit"),
         ({"v0": [1], "c_v0": [1], "l_v0": [1], "u_v0": [2]}, "exactly one detection limit"),
-        ({"v0": [1, 2], "c_v0": [0, nan]}, "row 1.*neither true nor false"),
         ({"v0": [1], "e_v0": [-1]}, "negative"),
     ],
 )

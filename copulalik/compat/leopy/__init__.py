@@ -3,8 +3,10 @@
 Replace `import leopy` by `from copulalik.compat import leopy`.
 """
 
-from copulalik.compat.leopy import stats
+from copulalik.compat.leopy import integrate, misc, stats
+from copulalik.compat.leopy.convolution import Convolution
 from copulalik.compat.leopy.likelihood import Likelihood
 from copulalik.compat.leopy.observation import Observation
 
-__all__ = ["Likelihood", "Observation", "stats"]
+__all__ = ["Convolution", "Likelihood", "Observation", "integrate", "misc", "stats"]
+__version__ = "0.9.3"  # of the LEO-Py that this follows

@@ -70,6 +70,11 @@ def family_of(given: Any, argument: str) -> Family:
     )
 
 
+def in_scipy(family: Family) -> Any:
+    """The SciPy distribution that a name stands for. Any other family is returned as it is."""
+    return getattr(scipy.stats, family) if isinstance(family, str) else family
+
+
 def shape_count(family: Family) -> int:
     """How many shape parameters the family takes."""
     if isinstance(family, stats.Mixed):

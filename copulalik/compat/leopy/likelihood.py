@@ -1,18 +1,21 @@
 """LEO-Py's `Likelihood`."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from scipy.stats import rv_continuous
 
 from copulalik.compat.leopy import families
+from copulalik.compat.leopy.convolution import Convolution
 from copulalik.compat.leopy.families import Family
-from copulalik.compat.leopy.observation import Observation
+from copulalik.compat.leopy.observation import Observation, numbered
 from copulalik.data import Measurements
-from copulalik.data.problems import refuse
+from copulalik.data.problems import refuse, warn
 from copulalik.inference import programs
 from copulalik.likelihood.table import log_likelihood
 from copulalik.populations import correlation
@@ -31,6 +34,11 @@ class Likelihood:
         p_cond: the same for the errors, which each cell's error scales. None means no errors.
         method, accuracy: as in `copulalik.log_likelihood`. LEO-Py 0.9.3 computes "moment".
         verbosity, **kwargs: accepted and not needed. They steered LEO-Py's integration.
+
+    Attributes:
+        p_true, p_cond: each variable's families, with SciPy's objects in place of names.
+        p_obs: each variable's measured values: a `Convolution`, or the one family that is not None.
+            A function cannot be convolved in SciPy, and gives None.
     """
 
     def __init__(
@@ -48,9 +56,15 @@ class Likelihood:
             raise TypeError("obs must be an Observation, or the number of variables.")
         self.obs = obs if isinstance(obs, Observation) else None
         self.num_var = obs.num_var if isinstance(obs, Observation) else int(obs)
-        self.method, self.accuracy = method, accuracy
-        self._true = self._families(p_true, "p_true")
-        self._cond = self._families(p_cond, "p_cond")
+        self.method, self.accuracy, self.verbosity = method, accuracy, verbosity
+        true, self._cond = self._families(p_true, "p_true"), self._families(p_cond, "p_cond")
+        pairs = list(zip(true, self._cond, strict=True))
+        if (None, None) in pairs:
+            warn("As in LEO-Py, a variable whose p_true and p_cond are both None is normal.")
+        self._true = tuple("norm" if pair == (None, None) else pair[0] for pair in pairs)
+        self.p_true = [families.in_scipy(family) for family in self._true]
+        self.p_cond = [families.in_scipy(family) for family in self._cond]
+        self.p_obs = list(map(_measured, self.p_true, self.p_cond))
 
     def p(
         self,
@@ -71,10 +85,11 @@ class Likelihood:
 
         Args:
             loc_true, scale_true: for each variable a number, (Nobs,) or (Nobs, Nmod). Any axis may
-                have length 1.
+                have length 1. None or an empty entry means 0 for loc and 1 for scale.
             vars: the numbers of the variables to use. The rest are integrated out.
             offset, rescale_cond: what to subtract from the values and limits, and by what to
-                multiply the errors: a number, (Nvar,) or (Nvar, Nobs).
+                multiply the errors: anything that broadcasts to (Nobs, Nvar). An array that does
+                not may be (Nvar, Nobs).
             obs: a table to use in place of the first.
             R_true: the correlation matrix of the true values' normal scores.
             shape_true, shape_cond: for each variable, its shapes. Each is laid out like a `loc`.
@@ -84,17 +99,26 @@ class Likelihood:
         obs = self.obs if obs is None else obs
         if not isinstance(obs, Observation) or obs.num_var != self.num_var:
             raise ValueError(f"Pass obs= with an Observation of {self.num_var} variables.")
-        kept = list(range(self.num_var)) if vars is None else np.ravel(vars).tolist()
-        if not (kept and len(set(kept)) == len(kept) and set(kept) <= set(range(self.num_var))):
+        kept = np.ravel([] if vars is None else vars).tolist() or list(range(self.num_var))
+        if not (len(set(kept)) == len(kept) and set(kept) <= set(range(self.num_var))):
             raise ValueError(f"vars is {vars}. List some of 0 to {self.num_var - 1}, once each.")
+        noise = self._shapes(shape_cond, "shape_cond", self._cond, kept, obs.Nobs)
+        true = self._parameters(loc_true, scale_true, shape_true, kept, obs.Nobs)
+        if not obs.Nobs:
+            return np.zeros((0, _model_count((true, noise))))
         noisy = np.array([law is not None and k in kept for k, law in enumerate(self._cond)])
-        absent = noisy & np.isnan(obs.ev) & ~obs.data.missing
+        present = obs.cv | ~np.isnan(obs.v)
+        absent = noisy & present & np.isnan(obs.ev)
         refuse(absent, obs.variables, "there is no error", "Give one, or set its p_cond to None")
-        factor = _by_cell(1 if rescale_cond is None else rescale_cond, "rescale_cond", obs)
-        error = np.where(noisy, obs.data.error * factor, 0.0)
-        data = obs._measurements(_by_cell(offset, "offset", obs), error)
-        noise = self._shapes(shape_cond, "shape_cond", self._cond, len(data))
-        true = self._parameters(loc_true, scale_true, shape_true, len(data))
+        if np.ndim(rescale_cond) == 0 and not rescale_cond:
+            if rescale_cond is not None:
+                warn(
+                    "As in LEO-Py, rescale_cond=0 leaves the errors alone. p_cond=None drops them."
+                )
+            rescale_cond = 1
+        factor = _by_cell(rescale_cond, "rescale_cond", present)
+        error = np.where(noisy & present, obs.ev * factor, 0.0)
+        data = obs._measurements(_by_cell(offset, "offset", present), error)
         found = self._rows(data, kept, true, noise, self._cond, R_true)
         return found if return_log else np.exp(found)
 
@@ -110,22 +134,37 @@ class Likelihood:
     ) -> np.ndarray:
         """The density of true values under each model: (N, Nmod).
 
-        `v` is an (N, Nvar) array, a DataFrame, a dict or an `Observation`. The other arguments are
-        those of `p`.
+        `v` is an (N, Nvar) array, a DataFrame, a dict, or an `Observation`, of which only the
+        values count. Columns are taken by name if they bear the variables' names, and otherwise in
+        order. Fewer columns, with as few parameters, are the first variables. The other arguments
+        are those of `p`.
         """
-        if not isinstance(v, Observation):
-            named = hasattr(v, "keys")
-            names = self.obs.variables if named and self.obs else []
-            names = names if all(name in v for name in names) else []
-            v = v if named else np.array(v, float, ndmin=1)
-            v = v[None] if not named and v.ndim == 1 and self.num_var > 1 else v
-            v = Observation(v, "true values", names or None, verbosity=0)
-        if v.num_var != self.num_var:
-            raise ValueError(f"v has {v.num_var} variables, but the model has {self.num_var}.")
-        true = self._parameters(loc_true, scale_true, shape_true, v.Nobs)
-        kept, exact = range(self.num_var), (None,) * self.num_var
-        found = self._rows(v.data.replace(error=0), kept, true, [[]] * len(kept), exact, R_true)
+        values = self._values(v)
+        rows, count = values.shape
+        if count < self.num_var and np.iterable(loc_true) and len(loc_true) == count:
+            first = Likelihood(count, self.p_true[:count])
+            R_first = None if R_true is None else np.asarray(R_true)[:count, :count]
+            return first.pdf(values, loc_true, scale_true, R_first, shape_true, return_log)
+        if count != self.num_var:
+            raise ValueError(f"v has {count} variables, but the model has {self.num_var}.")
+        kept, exact = range(count), (None,) * count
+        true = self._parameters(loc_true, scale_true, shape_true, kept, rows)
+        if not rows:
+            return np.zeros((0, _model_count(true)))
+        found = self._rows(Measurements(values), kept, true, [[]] * count, exact, R_true)
         return found if return_log else np.exp(found)
+
+    def _values(self, v: Any) -> np.ndarray:
+        if hasattr(v, "keys"):
+            names = self.obs.variables if self.obs else []
+            names = names if all(name in v for name in names) else []
+            v = Observation(v, "true values", names or numbered(v) or list(v), verbosity=0)
+        if isinstance(v, Observation):
+            return v.v
+        values: np.ndarray = np.ma.filled(np.ma.array(v, float, ndmin=1), np.nan)
+        if values.ndim > 2:
+            raise ValueError(f"v has shape {values.shape}. Give (N, {self.num_var}).")
+        return values[:, None] if values.ndim == self.num_var == 1 else np.atleast_2d(values)
 
     def _each(self, given: Any, name: str) -> list[Any]:
         entries = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
@@ -137,11 +176,16 @@ class Likelihood:
         each = given if isinstance(given, list | tuple) else [given] * self.num_var
         return tuple(families.family_of(family, name) for family in self._each(each, name))
 
-    def _shapes(self, given: Any, name: str, kinds: Sequence[Family], rows: int) -> list[Any]:
+    def _entries(self, given: Any, name: str, kept: Sequence[int]) -> list[tuple[int, Any]]:
+        """The kept variables' numbers and entries. Those of the others are not looked at."""
+        entries = [None] * self.num_var if given is None else self._each(given, name)
+        return [(k, entries[k]) for k in kept]
+
+    def _shapes(
+        self, given: Any, name: str, kinds: Sequence[Family], kept: Sequence[int], rows: int
+    ) -> list[Any]:
         found = []
-        for k, entry in enumerate(
-            [None] * len(kinds) if given is None else self._each(given, name)
-        ):
+        for k, entry in self._entries(given, name, kept):
             shapes = [] if entry is None else list(entry) if np.iterable(entry) else [entry]
             count = families.shape_count(kinds[k])
             if count and len(shapes) != count:
@@ -149,18 +193,21 @@ class Likelihood:
             found.append([_by_row(shape, f"{name}[{k}]", rows) for shape in shapes[:count]])
         return found
 
-    def _parameters(self, loc: Any, scale: Any, shapes: Any, rows: int) -> list[Any]:
-        """Each variable's loc, scale and shapes."""
+    def _parameters(
+        self, loc: Any, scale: Any, shapes: Any, kept: Sequence[int], rows: int
+    ) -> list[Any]:
+        """Each kept variable's loc, scale and shapes."""
         columns = [
             [
-                _by_row(entry, f"{name}[{k}]", rows)
-                for k, entry in enumerate(self._each(given, name))
+                _by_row(
+                    entry if entry is not None and np.size(entry) else default, f"{name}[{k}]", rows
+                )
+                for k, entry in self._entries(given, name, kept)
             ]
-            for name, given in (("loc_true", loc), ("scale_true", scale))
+            for name, given, default in (("loc_true", loc, 0), ("scale_true", scale, 1))
         ]
-        return list(
-            zip(*columns, self._shapes(shapes, "shape_true", self._true, rows), strict=True)
-        )
+        shapes = self._shapes(shapes, "shape_true", self._true, kept, rows)
+        return list(zip(*columns, shapes, strict=True))
 
     def _rows(
         self,
@@ -172,11 +219,9 @@ class Likelihood:
         corr: Any,
     ) -> np.ndarray:
         """(N, Nmod) log likelihoods of the `kept` variables."""
-        counts = {array.shape[1] for array in jax.tree.leaves((true, noise))}
-        if len(counts - {1}) > 1:
-            raise ValueError(f"The parameters describe {sorted(counts)} models. Make Nmod agree.")
+        models = _model_count((true, noise))
         data = data.select(*(data.names[k] for k in kept))
-        parameters = [(true[k], noise[k]) for k in kept]
+        parameters = list(zip(true, noise, strict=True))
         kinds = tuple((self._true[k], laws[k]) for k in kept)
         with programs.precision(np.dtype(float)):
             if corr is not None:
@@ -184,7 +229,7 @@ class Likelihood:
                 corr = corr[..., list(kept), :][..., list(kept)]
             columns = [
                 _log_rows(kinds, self.method, self.accuracy, data, _model(parameters, m), corr)
-                for m in range(max(counts))
+                for m in range(models)
             ]
         return np.stack(columns, 1)
 
@@ -206,6 +251,20 @@ def _log_rows(
     return log_likelihood(population, data, method=method, noise=noise, accuracy=accuracy)
 
 
+def _measured(true: object, error: object) -> object:
+    if true is None or error is None:
+        return error if true is None else true
+    both = isinstance(true, rv_continuous) and isinstance(error, rv_continuous)
+    return Convolution(error, true) if both else None
+
+
+def _model_count(parameters: Any) -> int:
+    counts = {array.shape[1] for array in jax.tree.leaves(parameters)}
+    if len(counts - {1}) > 1:
+        raise ValueError(f"The parameters describe {sorted(counts)} models. Make Nmod agree.")
+    return max(counts)
+
+
 def _model(parameters: Any, number: int) -> Any:
     """One model's parameters: a number, or one for each row."""
     return jax.tree.map(lambda a: a[:, min(number, a.shape[1] - 1)].squeeze(), parameters)
@@ -214,7 +273,7 @@ def _model(parameters: Any, number: int) -> Any:
 def _by_row(given: Any, name: str, rows: int) -> np.ndarray:
     array = np.asarray(given, float)
     array = array.reshape(-1, 1) if array.ndim < 2 else array
-    if array.ndim > 2 or len(array) not in (1, rows) or not array.size:
+    if array.ndim > 2 or len(array) not in (1, rows) or not array.shape[1]:
         raise ValueError(
             f"{name} has shape {np.shape(given)}. Give a number, ({rows},) for the rows, (1, Nmod) "
             f"for several models, or ({rows}, Nmod)."
@@ -222,10 +281,15 @@ def _by_row(given: Any, name: str, rows: int) -> np.ndarray:
     return array
 
 
-def _by_cell(given: Any, name: str, obs: Observation) -> np.ndarray:
-    array = np.asarray(given, float).T
-    if array.shape not in ((), (obs.num_var,), (1, obs.num_var), obs.v.shape):
-        raise ValueError(f"{name} must be a number, ({obs.num_var},) or {obs.v.shape[::-1]}.")
-    if not np.isfinite(np.where(obs.data.missing, 0.0, array)).all():
+def _by_cell(given: Any, name: str, present: np.ndarray) -> np.ndarray:
+    """(Nobs, Nvar), as LEO-Py's code has it. The transpose, in its manual, is the second choice."""
+    array = np.asarray(given, float)
+    for layout in (array, array.T):
+        with suppress(ValueError):
+            cells = np.broadcast_to(layout, present.shape)
+            break
+    else:
+        raise ValueError(f"{name} must be a number, {present.shape[1:]} or {present.shape}.")
+    if not np.isfinite(cells[present]).all():
         raise ValueError(f"{name} must be finite.")
-    return array
+    return cells

@@ -8,19 +8,26 @@
 | `zi_gamma_lognorm`, `zi_gamma_gamma` | a, s, z, A, S, Z | `zi_gamma`, and the same share Z |
 """
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.stats
+from numpy.typing import ArrayLike
 from scipy.special import expit as inv_logit
 from scipy.special import logit, logsumexp
 
+from copulalik.compat.leopy.misc import AccuracyWarning
+
 __all__ = [
+    "find_cdf_limits",
     "gamma_gamma",
     "gamma_lognorm",
     "inv_logit",
     "logit",
+    "nearest_psd",
     "zi_gamma",
     "zi_gamma_gamma",
     "zi_gamma_lognorm",
@@ -40,6 +47,47 @@ class Mixed(scipy.stats.rv_continuous):
     """A mixture on the positive numbers. `parts` gives its components from its shapes."""
 
     parts: Callable[..., list[Part]]
+    shapes: str
+
+    def __init__(self, *args: Any, index: bool = False, **kwargs: Any) -> None:
+        super().__init__(*args, **{**kwargs, "a": 0.0, "shapes": type(self).shapes})
+        self.set_return_index(index)
+
+    def set_return_index(self, flag: bool) -> None:
+        """Whether `rvs` also says where its draws came from."""
+        self._return_index = flag
+
+    def rvs(self, *args: Any, random_state: Any = None, **kwds: Any) -> Any:
+        """Random draws. After `set_return_index(True)`, stacked on a row of 0 or 1 for z and for Z.
+
+        The two rows are independent. Where both hold 1, the draw is from the part with share Z.
+        """
+        if not self._return_index:
+            return super().rvs(*args, random_state=random_state, **kwds)
+        shapes, loc, scale, size = self._parse_args_rvs(*args, **kwds)
+        if not np.all(self._argcheck(*shapes) & (scale >= 0)):
+            raise ValueError("Shapes and scale must be positive, and z and Z between 0 and 1.")
+        rng = self.random_state if random_state is None else random_state
+        rng = np.random.RandomState(rng) if isinstance(rng, int | np.integer) else rng
+        named = dict(zip(self.shapes.split(", "), shapes, strict=True))
+        flags = {n: 1.0 * (rng.uniform(size=size) < named[n]) for n in "zZ" if n in named}
+        # With shares of 0 and 1, each draw comes from the part that its flags name.
+        draws = self._rvs(*(named | flags).values(), size=size, random_state=rng)
+        return np.array([loc + scale * draws, *flags.values()])
+
+    def prob_component(self, x: ArrayLike, *args: Any, **kwds: Any) -> np.ndarray:
+        """(parts, N): the chance that each `x` came from each part. NaN outside the support."""
+        shapes, loc, scale = self._parse_args(*args, **kwds)
+        shares, terms = self._each("logpdf", (np.asarray(x) - loc) / scale, shapes)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            terms = np.log(shares) + terms
+            return np.exp(terms - logsumexp(terms, 0))
+
+    def rvs_component(self, x: ArrayLike, *args: Any, **kwds: Any) -> np.ndarray:
+        """A part for each `x`, drawn from `prob_component`, or -1 where that is NaN."""
+        reached = self.prob_component(x, *args, **kwds).cumsum(0)
+        chosen = (reached[:-1] <= self.random_state.uniform(size=reached.shape[1:])).sum(0)
+        return np.where(np.isnan(reached[-1]), -1, chosen)
 
     def _each(self, method: str, at: Any, shapes: tuple[Any, ...]) -> tuple[Any, Any]:
         """The parts' shares, and what a method gives for each, along a new first axis."""
@@ -74,20 +122,66 @@ class Mixed(scipy.stats.rv_continuous):
         return self._mean_of("moment", n, shapes)
 
     def _ppf(self, q: Any, *shapes: Any) -> Any:
-        # The quantile lies between those of the parts. Bisect its logarithm.
-        ends = np.maximum(self._each("ppf", q, shapes)[1], np.finfo(float).tiny)
-        low, high = np.log(ends.min(0)), np.log(ends.max(0))
-        for _ in range(60):
-            middle = (low + high) / 2
-            reached = self._cdf(np.exp(middle), *shapes) >= q
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return np.exp(high)
+        ends = self._each("ppf", q, shapes)[1]  # the quantile lies between those of the parts
+        return _crossing(lambda x: self._cdf(x, *shapes) >= q, ends.min(0), ends.max(0))[1]
+
+    def _isf(self, q: Any, *shapes: Any) -> Any:
+        ends = self._each("isf", q, shapes)[1]
+        return _crossing(lambda x: self._sf(x, *shapes) <= q, ends.min(0), ends.max(0))[1]
 
     def _rvs(self, *shapes: Any, size: Any = None, random_state: Any = None) -> Any:
         pick, quantile = random_state.uniform(size=(2, *size))
         shares, draws = self._each("ppf", quantile, shapes)
         chosen = (shares.cumsum(0)[:-1] <= pick).sum(0)
         return np.take_along_axis(draws, np.asarray(chosen)[None], 0)[0]
+
+
+def _crossing(
+    reached: Callable[[np.ndarray], np.ndarray], low: ArrayLike, high: ArrayLike, steps: int = 64
+) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers on either side of where `reached` turns true: neighbours, after 64 steps."""
+
+    def ordered(bits: np.ndarray) -> np.ndarray:
+        # Floats sort like their bits once the negative ones are reversed. This undoes itself.
+        return np.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)
+
+    below, above = (ordered(np.asarray(end, float).view(np.int64)) for end in (low, high))
+    for _ in range(steps):
+        middle = (below >> 1) + (above >> 1) + (below & above & 1)
+        with np.errstate(all="ignore"):
+            past = reached(ordered(middle).view(float))
+        below, above = np.where(past, below, middle), np.where(past, middle, above)
+    return ordered(below).view(float), ordered(above).view(float)
+
+
+def find_cdf_limits(
+    q: float,
+    f: Callable[..., np.ndarray],
+    a: float,
+    b: float,
+    args: Sequence[ArrayLike] = (),
+    exponent: float = 1.0,
+    maxiter: int = 100,
+    return_iterations: bool = False,
+) -> tuple[np.ndarray | int, ...]:
+    """The closest limits within (a, b) at which the cdf `f(x, *args)` is <= q and >= 1 - q.
+
+    `exponent` is accepted and not needed. `return_iterations` adds the steps taken for each limit.
+    """
+    shapes, steps = [np.asarray(shape) for shape in args], min(maxiter, 64)
+    start = np.full(np.broadcast_shapes((1,), *(shape.shape for shape in shapes)), float(a))
+    lower = _crossing(lambda x: f(x, *shapes) > q, start, b, steps)[0]
+    upper = _crossing(lambda x: f(x, *shapes) >= 1 - q, start, b, steps)[1]
+    if not (np.isfinite(lower) & np.isfinite(upper)).all():
+        message = f"No finite limit was found in {steps} steps. f must rise from 0 to 1."
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return (lower, upper, steps, steps) if return_iterations else (lower, upper)
+
+
+def nearest_psd(A: ArrayLike) -> np.ndarray:
+    """The symmetric positive semidefinite matrix closest to `A` in the Frobenius norm."""
+    symmetric = np.add(A, np.transpose(A)) / 2
+    return (symmetric + scipy.linalg.polar(symmetric)[1]) / 2
 
 
 def _scipy(part: Part) -> Any:
@@ -105,10 +199,11 @@ def _mixed(name: str, zeros: bool, outliers: str | None) -> Mixed:
         return [*found, Part(share, outliers, (shape,), scale)]
 
     # SciPy copies a distribution by calling its class, so the parts belong to the class.
-    kind = type(f"{name}_gen", (Mixed,), {"parts": staticmethod(parts), "__module__": __name__})
-    globals()[kind.__name__] = kind  # where pickle looks for it
     shapes = "a" + ", s, z" * zeros + ", A, S, Z" * (outliers is not None)
-    return kind(a=0.0, name=name, shapes=shapes)
+    members = {"parts": staticmethod(parts), "shapes": shapes, "__module__": __name__}
+    kind = type(f"{name}_gen", (Mixed,), members)
+    globals()[kind.__name__] = kind  # where pickle looks for it
+    return kind(name=name)
 
 
 zi_gamma = _mixed("zi_gamma", True, None)
