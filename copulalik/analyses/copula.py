@@ -12,9 +12,9 @@ from copulalik.analyses import (
     copula_components,
     copula_flexible,
     copula_inference,
+    copula_width,
     selection_options,
 )
-from copulalik.analyses.copula_families import FLEXIBLE
 from copulalik.analyses.copula_fit import CopulaFit
 from copulalik.analyses.copula_inference import CHOICES
 from copulalik.analyses.copula_inference import INFERENCE as INFERENCE
@@ -37,7 +37,8 @@ def fit_copula(
     noise: Any = None,
     selection: Any = None,
     accuracy: int = 1,
-    components: int | str | Sequence[int] | Mapping[str, int] = copula_components.DEFAULT,
+    components: int | str | Sequence[int] | Mapping[str, int] | None = None,
+    width: str = "auto",
     zeros: Iterable[tuple[str, str]] | None = None,
     penalty: float = 0.0,
     corr_prior: tuple[Any, float] | None = None,
@@ -64,7 +65,10 @@ def fit_copula(
             Under "mle" and "em" a prior gives only bounds.
         init: starting values by parameter, in place of those guessed from the data.
         components: the number of normals in a semiparametric marginal, or a dict by variable.
-            With a list of numbers, or "cv", cross-validation chooses one for all.
+            The default is 15, 30 or 60, by the number of values. With a list of numbers, or "cv",
+            cross-validation chooses one for all.
+        width: "auto" lets the components narrow as far as the data call for. "paper" holds them
+            at the width of Kertel & Pauly (2022), and their default number at 15.
         zeros: pairs of variables that are independent given all the others.
         penalty: the graphical lasso's weight on the inverse of "corr", for each row. Try 0.05.
         corr_prior: (a guess of "corr", the number of rows that the guess is worth).
@@ -73,9 +77,13 @@ def fit_copula(
     """
     if inference not in CHOICES:
         raise ValueError(f"inference={inference!r} is unknown. Choose from {list(CHOICES)}.")
+    if not isinstance(width, str) or width not in copula_width.RULES:
+        raise ValueError(
+            f"width={width!r} is unknown. Choose from {list(copula_width.RULES)}, or give a "
+            "variable's width in fixed=."
+        )
     data = data if isinstance(data, Measurements) else read(data)
     families = copula_checks.families_of(marginals, data.names)
-    flexible = [n for n, family in zip(data.names, families, strict=True) if family in FLEXIBLE]
     likelihood = {"method": method, "noise": noise, "accuracy": accuracy}
     if selection is not None:
         likelihood["selection"] = selection_options.checked(selection, data, noise)
@@ -83,17 +91,22 @@ def fit_copula(
     expert: dict[str, Any] = {"zeros": list(zeros or ()), "penalty": penalty}
     expert["corr_prior"] = corr_prior
     settings = {"marginals": families, "inference": inference, **likelihood, **given, **expert}
+    settings["width"] = width
 
     knowledge, held_out = read_knowledge(data, **expert), {}
     candidates = copula_components.candidates_of(components)
     components = candidates[0] if candidates else components
-    counts = copula_components.counts_of(components, data.names, flexible)
-    design = design_of(data, families, counts, knowledge, **given)
+    counts = copula_components.counts_of(components, data, families, width, **given)
+    design = design_of(data, families, counts, width, knowledge, **given)
     remarks = copula_checks.check_pairs(data, design, inference)
-    if flexible and len(candidates) > 1:
+    remarks += copula_checks.too_few_rows(data, design, inference)
+    if counts and len(candidates) > 1:
         held_out = _held_out(data, candidates, settings, options.get("seed", 0))
         components = max(held_out, key=lambda count: held_out[count])
-        design = design_of(data, families, (components,) * len(counts), knowledge, **given)
+        counts = dict.fromkeys(counts, components)
+        design = design_of(data, families, counts, width, knowledge, **given)
+    if components is None or isinstance(components, Mapping):
+        components = counts  # a refit with other weights must keep the parameters' shapes
 
     fit, extra = copula_inference.run(data, design, inference, likelihood, given["init"], options)
     for name in ("devices", "checkpoint"):  # they belong to this run, not to a refit or a file
@@ -104,7 +117,9 @@ def fit_copula(
         title = f"{len(families)} variables ~ {families[0]}"
     notes = [f"Cross-validation chose {components} components."] * bool(held_out)
     if selection is None:  # otherwise the population is rightly wider than the table
-        remarks += copula_flexible.misfits(data, families, fit.params)
+        ranks = inference in ("mle", "em") and copula_inference.is_plain(data, likelihood)
+        ranks = ranks and "corr" not in design.priors
+        remarks += copula_flexible.misfits(data, families, fit.params, ranks)
     checks.finish(fit.replace(warnings=tuple(remarks)), check_accuracy=False)
     return fit.extended(
         CopulaFit,

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from copulalik.analyses.copula_families import EMPIRICAL, FAMILIES, family_name
+from copulalik.analyses.copula_families import EMPIRICAL, FAMILIES, FLEXIBLE, family_name
 from copulalik.analyses.default_priors import Column, Default
+from copulalik.analyses.informative import BEYOND_DOUBT, informative
 from copulalik.analyses.parameter_options import check_names
 from copulalik.data import DataError, Measurements
 from copulalik.data.problems import listed, refuse
@@ -41,36 +42,80 @@ def families_of(marginals: Any, names: tuple[str, ...]) -> tuple[str, ...]:
     return families
 
 
-def check_column(data: Measurements, k: int, family: str, helped: bool, correlated: bool) -> None:
-    """`helped` says that the user fixed one of the variable's parameters, or gave it a prior."""
-    name, points = data.names[k], Column.of(data, k).points
-    if not points.size:
-        raise DataError(f"Variable {name!r} is missing in every row. Leave it out.")
-    used = np.ones(len(data), bool) if data.weight is None else data.weight > 0
-    value, lower, upper = data.value[:, k], data.lower[:, k], data.upper[:, k]
-    remedy = "Leave it out" + ", or fix its parameters or give them priors" * (family != EMPIRICAL)
-    for side, other in (("upper", lower), ("lower", upper)):
-        if not (helped or np.isfinite([value, other])[:, used].any()):
-            raise DataError(
-                f"Variable {name!r} has only {side} limits, so its likelihood has no maximum. "
-                f"{remedy}."
-            )
-    if np.ptp(points) == 0 and not helped:
-        raise DataError(
-            f"Variable {name!r} is constant at {points[0]:g}, so it has no spread to fit. {remedy}."
+def check_columns(
+    data: Measurements, families: tuple[str, ...], given: Collection[str], correlated: bool
+) -> None:
+    """Refuse a variable that its family cannot fit. `given` parameters are fixed or have priors."""
+    telling, helped = informative(data, BEYOND_DOUBT), {key.rpartition(".")[0] for key in given}
+    for k, (name, family) in enumerate(zip(data.names, families, strict=True)):
+        if telling.missing[:, k].all():
+            raise DataError(f"Variable {name!r} is missing in every row. Leave it out.")
+        if name not in helped:
+            _require_spread(telling, k, family)
+        low, high = FAMILIES[family].support
+        refuse(
+            outside_support(data, k, family, correlated)[:, None],
+            [name],
+            f"a value or limit with no error lies outside the {family} support ({low:g}, {high:g})",
+            "Give it an error, mark it as a limit or as missing, or choose another family",
         )
 
-    (low, high), exact = FAMILIES[family].support, used & (data.error[:, k] == 0)
+
+def _require_spread(data: Measurements, k: int, family: str) -> None:
+    name, points = data.names[k], Column.of(data, k).points
+    remedy = ", or fix its parameters or give them priors" * (family != EMPIRICAL)
+    if len(points) == 1:
+        raise DataError(
+            f"There are too few rows: {name!r} is known in only 1, and a spread needs at least 2. "
+            f"Add rows{remedy}."
+        )
+    for side, other in (("upper", data.lower), ("lower", data.upper)):
+        if not np.isfinite([data.value[:, k], other[:, k]]).any():
+            raise DataError(
+                f"Variable {name!r} has only {side} limits, so its likelihood has no maximum. "
+                f"Leave it out{remedy}."
+            )
+    if np.ptp(points) == 0:
+        raise DataError(
+            f"Variable {name!r} is constant at {points[0]:g}, so it has no spread to fit. "
+            f"Leave it out{remedy}."
+        )
+
+
+def outside_support(data: Measurements, k: int, family: str, correlated: bool) -> np.ndarray:
+    """A mask of the rows in which `family` cannot give variable `k` its cell."""
+    value, lower, upper = data.value[:, k], data.lower[:, k], data.upper[:, k]
+    low, high = FAMILIES[family].support
     outside = (value < low) | (value > high) | (upper <= low) | (lower >= high)
     # On an end the normal score is infinite, and for most families so is the log density.
     if correlated or not FAMILIES[family].regular_at_ends:
         outside |= (value == low) | (value == high)
-    refuse(
-        (exact & outside)[:, None],
-        [name],
-        f"a value or limit with no error lies outside the {family} support ({low:g}, {high:g})",
-        "Give it an error, mark it as a limit or as missing, or choose another family",
-    )
+    return outside & (data.error[:, k] == 0) & (True if data.weight is None else data.weight > 0)
+
+
+def too_few_rows(data: Measurements, design: "Design", inference: str) -> list[str]:
+    """A warning if the rows cannot determine a named marginal, or the correlations."""
+    if inference in ("map", "nuts"):
+        return []
+    seen, size, found = ~informative(data, BEYOND_DOUBT).missing, len(data.names), []
+    for name, rows, (family, names) in zip(data.names, seen.sum(0), design.layout, strict=True):
+        if family not in FLEXIBLE and rows < (free := len({*names} - {*design.fixed})):
+            found.append(
+                f"There are too few rows: {name!r} is known in {rows}, and has {free} parameters. "
+                "Add rows, or fix some of those."
+            )
+    unaided = not ("corr" in design.fixed or design.knowledge.shrinks or design.knowledge.sparse)
+    if unaided and size > 1 and (rows := seen.any(1).sum()) <= size:
+        found.append(
+            f"There are too few rows: the correlations of {size} variables need at least "
+            f"{size + 1}, and the table has {rows}. Add rows, leave variables out, or"
+            f"{_in_place_of_prior(design)} pass corr_prior=."
+        )
+    return found
+
+
+def _in_place_of_prior(design: "Design") -> str:
+    return " in place of the prior of 'corr'" * ("corr" in design.priors)
 
 
 def check_options(known: Collection[str], **options: Mapping[str, Any]) -> None:
@@ -97,7 +142,7 @@ def fixed_value(name: str, given: Any, default: Default) -> np.ndarray:
 
 def check_pairs(data: Measurements, design: "Design", inference: str) -> list[str]:
     """Refuse pairs that no row holds together, or warn of them if a prior stands in."""
-    seen = (~data.missing & (True if data.weight is None else data.weight[:, None] > 0)) * 1.0
+    seen = ~informative(data, BEYOND_DOUBT).missing * 1.0
     apart = np.argwhere(np.triu((seen.T @ seen == 0) & design.knowledge.free))
     if "corr" in design.fixed or not len(apart):
         return []
@@ -109,8 +154,9 @@ def check_pairs(data: Measurements, design: "Design", inference: str) -> list[st
     if design.knowledge.shrinks or inference in ("map", "nuts"):
         return [f"{fact}. Their correlation rests on the prior or the penalty."]
     raise DataError(
-        f"{fact}, so the data do not determine their correlation. Leave one out, pass corr_prior=, "
-        f"or make them independent given the rest with zeros=[{pairs[0]}]."
+        f"{fact}, so the data do not determine their correlation. Leave one out, or"
+        f"{_in_place_of_prior(design)} pass corr_prior= or make each such pair independent given "
+        f"the rest with zeros={pairs[:6]}."
     )
 
 
@@ -125,6 +171,8 @@ def check_em(data: Measurements, design: "Design", inference: str, plain: bool) 
         kinds = zip(data.names, data.layout.noisy, data.layout.limited, strict=True)
         names = [name for name, noisy, limited in kinds if noisy or limited]
         fact = f"{listed(names)} has errors or limits" if names else "there is a selection"
+        if empirical and inference == "em":
+            remedy += ' with inference="mle"'
         raise DataError(f"{case} takes only exact values and gaps, but {fact}. Use {remedy}.")
     if "corr" in design.priors:
         raise ValueError(f"With {case}, give the correlation's prior as corr_prior=(guess, rows).")

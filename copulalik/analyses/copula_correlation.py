@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
+from copulalik.analyses.informative import informative
 from copulalik.data import Measurements
 from copulalik.data.arrays import floats
 from copulalik.data.indexes import by_pair
@@ -66,7 +67,7 @@ def site_value(matrix: np.ndarray, prior: dist.Distribution | None) -> Any:
 
 def first_guess(data: Measurements) -> np.ndarray:
     """Rank correlations of the measured cells. Gaps count as average, which keeps it definite."""
-    scores = np.zeros(data.value.shape)
+    data, scores = informative(data), np.zeros(data.value.shape)
     for k, rows in enumerate(data.measured.T):
         if rows.any():
             ranks = np.unique(data.value[rows, k], return_inverse=True)[1]

@@ -150,6 +150,7 @@ class CopulaFit(Fit):
             return [self.replace(params={n: a[i] for n, a in pooled.items()}) for i in picks]
         settings = {**self.settings, "standard_errors": False, "check_accuracy": False}
         settings["errors"] = "hessian"  # these weights need no check
+        settings.setdefault("width", "paper")  # for a fit saved when there was no other rule
         weight = np.ones(len(self.data)) if self.data.weight is None else self.data.weight
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from copulalik.analyses import copula_correlation as correlation
+from copulalik.analyses.informative import BEYOND_DOUBT, informative
 from copulalik.data import Measurements
 from copulalik.data.problems import listed
 from copulalik.inference.criterion import LASSO
@@ -20,8 +21,8 @@ ENTRIES, GUESS = "_precision", "_guess_prior"
 
 
 def row_count(data: Measurements) -> float:
-    """The total weight of the rows that hold anything."""
-    used = ~data.missing.all(1)
+    """The total weight of the rows that say anything."""
+    used = ~informative(data, BEYOND_DOUBT).missing.all(1)
     return float(used.sum() if data.weight is None else data.weight @ used)
 
 

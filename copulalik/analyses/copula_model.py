@@ -12,6 +12,7 @@ from copulalik.analyses import copula_checks, copula_flexible, copula_knowledge
 from copulalik.analyses import copula_correlation as correlation
 from copulalik.analyses.copula_families import FAMILIES, FLEXIBLE
 from copulalik.analyses.default_priors import Column, Default
+from copulalik.analyses.informative import informative
 from copulalik.data import Measurements
 from copulalik.inference.knowledge import CorrelationStep, Knowledge
 from copulalik.inference.problem import self_contained
@@ -49,7 +50,8 @@ class Design(NamedTuple):
 def design_of(
     data: Measurements,
     families: tuple[str, ...],
-    components: tuple[int, ...],
+    components: Mapping[str, int],
+    width: str,
     knowledge: Knowledge,
     **given: Mapping[str, Any],
 ) -> Design:
@@ -67,8 +69,10 @@ def design_of(
         fixed |= {"corr": np.eye(size)} if size > 1 else {}
     correlated = size > 1 and not np.array_equal(fixed.get("corr", np.nan), np.eye(size))
 
+    copula_checks.check_columns(data, families, {*fixed, *priors}, correlated)
+    telling = informative(data)
     guesses = [
-        _guess(data, k, family, components[k], {*fixed, *priors}, correlated)
+        _guess(telling, k, family, components, width, {*fixed, *priors})
         for k, family in enumerate(families)
     ]
     defaults = {name: default for guess in guesses for name, default in guess.items()}
@@ -87,12 +91,15 @@ def design_of(
 
 
 def _guess(
-    data: Measurements, k: int, family: str, components: int, given: set[str], correlated: bool
+    data: Measurements,
+    k: int,
+    family: str,
+    components: Mapping[str, int],
+    width: str,
+    given: set[str],
 ) -> dict[str, Default]:
     """The parameters of variable `k`, by their full names."""
     name = data.names[k]
-    helped = any(key.rpartition(".")[0] == name for key in given)
-    copula_checks.check_column(data, k, family, helped, correlated)
     ends = [f"{name}.{end}" for end in FAMILIES[family].ends]
     if ends and not given.intersection(ends):
         raise ValueError(
@@ -100,7 +107,7 @@ def _guess(
             f"or give {ends[0]!r} or {ends[1]!r} a prior."
         )
     if family in FLEXIBLE:
-        guess = copula_flexible.guess(data, k, family, components)
+        guess = copula_flexible.guess(data, k, family, components[name], width)
     else:
         guess = FAMILIES[family].guess(Column.of(data, k))
     named = {f"{name}.{parameter}": default for parameter, default in guess.items()}

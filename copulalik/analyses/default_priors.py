@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from copulalik.analyses.informative import marks
 from copulalik.data import Measurements
 
 
@@ -14,29 +15,45 @@ class Column(NamedTuple):
 
     points: np.ndarray  # values, limits and the middles of intervals
     errors: np.ndarray
+    lower: np.ndarray  # the bounds, or else the value
+    upper: np.ndarray
     ceiling: float  # a support must begin below this
     floor: float  # and end above this
     weights: np.ndarray | None = None
 
     @classmethod
     def of(cls, data: Measurements, k: int) -> "Column":
-        used = ~data.missing[:, k] & (True if data.weight is None else data.weight > 0)
+        """Variable `k` of a table that has passed through `informative`."""
+        used = ~data.missing[:, k]
         value, lower, upper, errors = (
             np.asarray(a)[used, k] for a in (data.value, data.lower, data.upper, data.error)
         )
+        points = marks(value, lower, upper)
         lower, upper = (np.where(np.isnan(value), bound, value) for bound in (lower, upper))
         ends = np.where(np.isinf(lower), upper, lower), np.where(np.isinf(upper), lower, upper)
-        points = ends[0] + (ends[1] - ends[0]) / 2
         top = np.max(ends[1] + 10 * errors, initial=-np.inf)
         bottom = np.min(ends[0] - 10 * errors, initial=np.inf)
         exact = errors == 0
         ceiling, floor = upper[exact].min(initial=top), lower[exact].max(initial=bottom)
         weights = None if data.weight is None else np.asarray(data.weight)[used]
-        return cls(points, errors, ceiling, floor, weights)
+        return cls(points, errors, lower, upper, ceiling, floor, weights)
 
     @property
     def spread(self) -> float:
         return _first_positive(self.points.std(), self.errors.max(), abs(self.points[0]))
+
+    def moments(self) -> tuple[float, float]:
+        """The mean and the standard deviation of the true values. Noisy cells count less."""
+        repeats, spread = 1.0 if self.weights is None else self.weights, self.spread
+        for _ in range(3):
+            weights = (
+                repeats * (np.hypot(spread, self.errors.min()) / np.hypot(spread, self.errors)) ** 4
+            )
+            mean = np.average(self.points, weights=weights)
+            total = np.average((self.points - mean) ** 2, weights=weights)
+            signal = max(total - np.average(self.errors**2, weights=weights), total / 10)
+            spread = _first_positive(np.sqrt(total), self.spread)
+        return float(mean), _first_positive(np.sqrt(signal), self.spread)
 
     @property
     def positive(self) -> np.ndarray:
@@ -88,17 +105,13 @@ def positive(start: float) -> Default:
     return _default("positive", start, 3.0)
 
 
-def mixture(column: Column, count: int) -> dict[str, Default]:
-    """Centres at the empirical quantiles, and the width 1.06 count^(-1/5) sd of Kertel & Pauly.
+def mixture(column: Column, count: int, width: float) -> dict[str, Default]:
+    """Centres at the empirical quantiles, for components of `width` standard deviations.
 
     The centres are drawn in until the mixture has the data's variance, less the errors'.
     """
-    points, weights = column.points, column.weights
-    mean = np.average(points, weights=weights)
-    total = np.average((points - mean) ** 2, weights=weights)
-    signal = max(total - np.average(column.errors**2, weights=weights), total / 10)
-    spread = _first_positive(np.sqrt(signal), column.spread)
-    width, levels = 1.06 * count**-0.2 * spread, (np.arange(count) + 0.5) / count
+    points, weights, (mean, spread) = column.points, column.weights, column.moments()
+    width, levels = width * spread, (np.arange(count) + 0.5) / count
     centres = np.quantile(points, levels, weights=weights, method="inverted_cdf") - mean
     centres += 0.1 * spread * (levels - 0.5)  # tied centres would never part
     shrink = np.sqrt(max(spread**2 - width**2, spread**2 / 10)) / _first_positive(centres.std())

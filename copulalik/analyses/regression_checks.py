@@ -7,14 +7,16 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
+from copulalik.analyses.informative import BEYOND_DOUBT, informative, marks
 from copulalik.analyses.parameter_options import check_names
-from copulalik.analyses.regression_design import Design, as_names, points_of
+from copulalik.analyses.regression_design import Design, as_names, telling_rows
 from copulalik.data import DataError, Measurements
 from copulalik.data.indexes import by_pair, by_variable, index_of, variable_labels
 from copulalik.data.problems import listed
 from copulalik.numerics.masks import unmasked
 from copulalik.populations.checks import ends_of
 
+_WITH_NUTS = ', with inference="nuts"'  # Gibbs takes neither, and "mle" ignores priors
 _POSITIVE = ("df", "outlier_scatter", "x_scale", "x_weight")
 
 
@@ -34,6 +36,16 @@ def _runs_away(design: np.ndarray, data: Measurements, k: int, both: np.ndarray)
     sides = np.where(data.upper[~both, k] < np.inf, 1, -1)[:, None] * design[~both] @ free.T
     best = linprog(sides.sum(0), A_ub=sides, b_ub=np.zeros(len(sides)), bounds=(-1, 1))
     return bool(best.status == 0 and best.fun < -1e-6)
+
+
+def _separating(design: np.ndarray, data: Measurements, k: int, both: np.ndarray) -> list[int]:
+    """Predictors along which the line runs away, none of which can be spared."""
+    kept = list(range(1, design.shape[1]))
+    for column in reversed(range(1, design.shape[1])):
+        fewer = [other for other in kept if other != column]
+        if fewer and _runs_away(design[:, [0, *fewer]], data, k, both):
+            kept = fewer
+    return [column - 1 for column in kept]
 
 
 def _lost_in_errors(x: Measurements) -> list[str]:
@@ -60,18 +72,20 @@ def check_table(
 
     `helped` names the parameters that are fixed or have a prior that counts.
     """
-    data = data if data.weight is None else data[data.weight > 0]
     names, size, doubts = data.names, len(as_names(design.x)), list[str]()
-    if empty := [name for name, gaps in zip(names, data.missing.T, strict=True) if gaps.all()]:
+    absent = informative(data, BEYOND_DOUBT).missing.all(0)
+    if empty := np.array(names)[absent].tolist():
         raise DataError(f"Variable {listed(empty)} is missing in every row. Leave it out.")
+    data = telling_rows(data, design, BEYOND_DOUBT)
 
     def object_to(message: str, *cures: str) -> None:
         if not cures or not all(name in helped for name in cures):
-            remedy = f", or fix {listed(cures)} or sample with priors on them" if cures else ""
+            remedy = f", or fix {listed(cures)} or give them priors{_WITH_NUTS}" if cures else ""
             raise DataError(f"{message}{remedy}.")
         doubts.append(f"{message.partition('. ')[0]}, so the result rests on what you assumed.")
 
-    points, bounded = points_of(data), data.measured | np.isfinite(data.upper - data.lower)
+    points = marks(data.value, data.lower, data.upper)
+    bounded = data.measured | np.isfinite(data.upper - data.lower)
     sides = np.isfinite(data.lower).any(0) & np.isfinite(data.upper).any(0)
     line = ("intercept", "slope", "scatter")
     for k, name in enumerate(names):
@@ -94,24 +108,26 @@ def check_table(
             raise DataError(
                 f"There are too few rows for the parameters: {names[k]!r} is measured in {rows}, "
                 f"and this fit needs {needed}. Add rows, drop predictors, or fix parameters or "
-                "sample with priors on them."
+                f"give them priors{_WITH_NUTS}."
             )
         if sampling and 0 < rows < needed + 3 and "scatter" not in helped:
             doubts.append(
                 f"{names[k]!r} is measured in only {rows} rows, so the posterior has very long "
-                "tails. Quote its quantiles, or give 'scatter' a prior."
+                f"tails. Quote its quantiles, or give 'scatter' a prior{_WITH_NUTS}."
             )
 
     spread = np.nanstd(points, 0)
     constant = np.nanmax(points, 0) - np.nanmin(points, 0) <= 1e-14 * np.nanmax(np.abs(points), 0)
     for k in np.flatnonzero(constant & bounded.any(0)).tolist():
         message = f"Variable {names[k]!r} is constant at {np.nanmax(points[:, k]):g}"
-        if k < size:
+        if k < size and np.sum(~data.missing[:, k]) == 1:
+            object_to(f"There are too few rows: {names[k]!r} is known in only 1. Add rows", "slope")
+        elif k < size:
             object_to(f"{message}. It cannot have a slope: leave it out", "slope")
         else:
             doubts.append(f"{message}, so it has no spread to explain.")
     if "slope" not in helped and design.predictors is None:
-        doubts += _lost_in_errors(data.select(*names[:size]))
+        doubts += _lost_in_errors(informative(data.select(*names[:size])))
     scores = np.nan_to_num((points - np.nanmean(points, 0)) / np.where(constant, np.inf, spread))
     columns = np.column_stack([np.ones(len(data)), scores[:, :size]])
     placed = ~data.missing[:, :size].any(1)
@@ -126,8 +142,10 @@ def check_table(
         elif placed[bounded[:, k]].all() and _runs_away(
             columns[rows], data[rows], k, bounded[rows, k]
         ):
-            message = f"{names[k]!r} is censored in every row on one side of some predictor's range"
-            object_to(f"{message}. Its slope has no bound: leave it out", "slope")
+            guilty = [names[j] for j in _separating(columns[rows], data[rows], k, bounded[rows, k])]
+            along = "a combination of " * (len(guilty) > 1) + listed(guilty)
+            message = f"{names[k]!r} is censored in every row on one side of the range of {along}"
+            object_to(f"{message}. The slope has no bound: leave {guilty[-1]!r} out", "slope")
         certain = (data.error[:, [*range(size), k]] == 0) & data.measured[:, [*range(size), k]]
         if certain[~data.missing[:, k]].all() and not {*line} & {*helped}:
             best = np.linalg.lstsq(columns[rows], scores[rows, k])[0]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from copulalik.analyses.default_priors import Column
+from copulalik.analyses.informative import informative, marks
 from copulalik.data import Measurements
 
 PER_COMPONENT = ("x_weight", "x_mean", "x_scale", "x_corr")
@@ -87,12 +88,18 @@ def as_names(names: str | tuple[str, ...]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else names
 
 
-def points_of(data: Measurements) -> np.ndarray:
-    """(N, K) values, limits and middles of intervals; NaN for a gap."""
-    points = np.full(data.value.shape, np.nan)
-    for k, rows in enumerate(~data.missing.T):
-        points[rows, k] = Column.of(data.replace(weight=None), k).points
-    return points
+def telling_rows(data: Measurements, design: Design, leeway: float = 1.0) -> Measurements:
+    """The `informative` table, less the rows that hold nothing but exact predictors."""
+    data = informative(data, leeway)
+    return data[~data.missing[:, design.modelled].all(1)]
+
+
+def _exact_cov(data: Measurements, design: Design) -> np.ndarray:
+    exact = data.value[:, design.exact]
+    share = np.ones(len(data)) if data.weight is None else data.weight
+    exact, share = exact[share > 0], share[share > 0] / share.sum()
+    exact = exact - share @ exact
+    return share * exact.T @ exact
 
 
 def _line_through(x: np.ndarray, y: np.ndarray, robust: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -114,8 +121,9 @@ def _line_through(x: np.ndarray, y: np.ndarray, robust: bool) -> tuple[np.ndarra
 
 def first_look(data: Measurements, design: Design) -> tuple[Units, dict[str, np.ndarray]]:
     """The units, and a starting value of full shape for every parameter."""
-    data = data if data.weight is None else data[data.weight > 0]
-    points, size, latent = points_of(data), len(as_names(design.x)), list(design.latent)
+    exact_cov, data = _exact_cov(data, design), telling_rows(data, design)
+    points = marks(data.value, data.lower, data.upper)
+    size, latent = len(as_names(design.x)), list(design.latent)
     centre = np.nanmean(points, 0)
     spread = np.array([Column.of(data, k).spread for k in range(len(data.names))])
     scores = np.nan_to_num((points - centre) / spread)
@@ -129,9 +137,8 @@ def first_look(data: Measurements, design: Design) -> tuple[Units, dict[str, np.
     errors[:, size:] = np.hypot(errors[:, size:], np.sqrt(errors[:, :size] ** 2 @ line[1:] ** 2))
     scatter = np.maximum(0.8 * scatter, np.maximum(0.3 * np.median(errors[:, size:], 0), 1e-9))
     knee = np.maximum(np.quantile(errors[full], 0.1, 0), 0.01 * np.r_[np.ones(size), scatter])
-    exact = points[:, design.exact] - centre[design.exact]
     steps = np.asarray(3 * len(data) ** 0.25)
-    units = Units(centre, spread, knee * spread, steps, exact.T @ exact / len(exact))
+    units = Units(centre, spread, knee * spread, steps, exact_cov)
 
     own, count = scores[:, latent], design.components
     groups = np.array_split(own[np.argsort(own[:, :1].sum(1))], count)

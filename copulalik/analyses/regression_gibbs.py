@@ -16,6 +16,7 @@ from copulalik.inference.gibbs_sweep import State
 from copulalik.inference.problem import Problem
 
 _PLAIN = {"method": ("auto", "exact"), "noise": (None,)}
+_FAR = 10.0  # standard deviations of a predictor
 
 
 def _refuse_others(data: Measurements, design: Design, given: bool, likelihood: dict) -> None:
@@ -103,11 +104,15 @@ def gibbs(
     data, exact, design, units, fixed, priors, likelihood = args
     _refuse_others(data, design, bool(fixed or priors), likelihood)
     problem, rng = Problem(model, args, fit_params=False), np.random.default_rng(seed)
+    exact = (exact - units.centre[design.exact]) / units.spread[design.exact]
+    # An empty row adds nothing, and far from the rest its draws would pin the line where it is.
+    kept = ~data.missing.all(1) | (np.abs(exact) < _FAR).all(1)
+    data, exact = data[kept], exact[kept]
     centre, unit = units.centre[design.modelled], units.spread[design.modelled]
     fields = {key: (getattr(data, key) - centre) / unit for key in ("value", "lower", "upper")}
     states = run_chains(
         data.replace(error=data.error / unit, **fields),
-        (exact - units.centre[design.exact]) / units.spread[design.exact],
+        exact,
         KELLY if design.kelly else DEFAULT,
         [_start(design, units, init, rng) for _ in range(chains)],
         rng,

@@ -28,6 +28,7 @@ from copulalik.populations.subspace import FLAT, Subspace
 
 INFERENCE: dict[str, Callable[..., Fit]] = {"mle": mle, "map": map_estimate, "nuts": nuts}
 ALONG = ("flat", "normal", "mixture")
+_PARALLEL = 1e-6  # radians, with each variable in units of its spread
 _FAMILIAR = ("intercept", "slope", "scatter", "vertical_scatter")
 
 
@@ -129,11 +130,12 @@ def fit_relation(
         raise ValueError(FLAT.format("put through a selection"))
     if priors and (set(priors) != {"scatter"} or not isotropic):
         raise ValueError("priors takes 'scatter' alone, and with codim above 1 isotropic=True.")
-    kinds = setup.read_limits(limits, data, flat)
+    kinds = setup.read_limits(limits, data, codim, flat)
     counts = dict(zip(data.names, data.censored.sum(0), strict=True))
     read_as = {name: kind for name, kind in zip(data.names, kinds, strict=True) if counts[name]}
     data = setup.without_omitted(data, kinds)
     kinds = tuple("censored" if kind == "omit" else kind for kind in kinds)
+    data, emptied = setup.without_idle(data, kinds) if flat else (data, [])
     setup.check_table(data, codim, flat, kinds)
 
     if metric is not None:
@@ -160,6 +162,7 @@ def fit_relation(
         f"The {counts[name]} limits on {name} are read {setup.MEANINGS[kind]} (limits={kind!r})."
         for name, kind in read_as.items()
     ]
+    notes += emptied
     if flat and (idle := int((data.missing.sum(1) >= codim).sum())):
         notes.append(f"{idle} rows have too many gaps to say anything about a flat relation.")
     if flat and "censored" in read_as.values():
@@ -182,10 +185,16 @@ def fit_relation(
         labels=_labels(free, tied),
         notes=(*notes, *fit.notes),
     )
-    doubts = _doubts(result, guess, measure, bool(priors))
+    doubts = _doubts(result, guess, measure, bool(priors), isotropic)
+    if axes := _run_onto(result, guess) if flat else []:
+        result = result.replace(converged=False)
+        doubts.append(
+            f"The relation has run onto the axis of {listed(axes)}, where censoring makes a flat "
+            'likelihood infinite, so these values mean nothing. Fit with along="normal".'
+        )
     if bootstrap:
         result = _bootstrapped(result, bootstrap, options.get("seed", 0))
-    if flat:
+    if flat and not axes:
         shared = {key: options[key] for key in ("dtype", "devices") if key in options}
         doubts += relation_bias.flat_warnings(fit, result.bootstrap, shared)
     for message in doubts:
@@ -238,7 +247,23 @@ def _lean(fit: Fit) -> float:
     return abs(fit.params["normal"][-1]) / fit.stderr["normal"][-1]
 
 
-def _doubts(fit: RelationFit, guess: Guess, measure: str, own_prior: bool) -> list[str]:
+def _run_onto(fit: RelationFit, guess: Guess) -> list[str]:
+    """The censored variables whose axes lie in a hyperplane, or along a line."""
+    spread = np.linalg.norm(guess.widths[:, None] * guess.axes @ guess.inverse.T, axis=0)
+    if "normal" in fit.params:
+        lean = np.abs(fit.params["normal"]) * spread
+        within = lean < _PARALLEL * lean.max()
+    elif "direction" in fit.params:
+        lean = np.abs(fit.params["direction"]) / spread
+        within = lean > (1 - _PARALLEL) * lean.sum()
+    else:
+        return []
+    return [n for n in np.array(fit.names)[within].tolist() if fit.limits.get(n) == "censored"]
+
+
+def _doubts(
+    fit: RelationFit, guess: Guess, measure: str, own_prior: bool, isotropic: bool
+) -> list[str]:
     """Ways in which a converged fit could still mislead."""
     found, values = [], fit.draws or fit.params
     lead = next(iter(fit.draws.values())).shape[:2] if fit.draws else ()
@@ -259,7 +284,8 @@ def _doubts(fit: RelationFit, guess: Guess, measure: str, own_prior: bool) -> li
     if fit.draws and not own_prior and np.mean(scatter.min(-1) < guess.floor) > 0.025:
         found.append(
             "The data allow no intrinsic scatter at all, so its posterior depends on the prior, "
-            f"which levels off below {guess.floor:.2g}. Quote an upper limit, or set priors=."
+            f"which levels off below {guess.floor:.2g}. Quote an upper limit, or set priors="
+            f"{'' if isotropic else ' with isotropic=True'}."
         )
     return found
 

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from copulalik.analyses.informative import BEYOND_DOUBT, informative, marks
 from copulalik.analyses.relation_model import Guess
 from copulalik.data import DataError, Measurements
-from copulalik.data.problems import listed, refuse
+from copulalik.data.problems import listed, refuse, rows_of
 from copulalik.numerics.masks import unmasked
 from copulalik.populations import frames
 from copulalik.populations.subspace import LIMITS
@@ -22,7 +23,7 @@ MEANINGS = {
 }
 
 
-def read_limits(limits: Any, data: Measurements, flat: bool) -> tuple[str, ...]:
+def read_limits(limits: Any, data: Measurements, codim: int, flat: bool) -> tuple[str, ...]:
     """One reading for each variable. A flat relation has no default."""
     if not isinstance(limits, Mapping):
         each = [limits] * len(data.names) if limits is None or isinstance(limits, str) else limits
@@ -35,9 +36,10 @@ def read_limits(limits: Any, data: Measurements, flat: bool) -> tuple[str, ...]:
         raise ValueError(f"limits={unknown[0]!r} is unknown. Choose from {listed(MEANINGS)}.")
     limited = [name for name, held in zip(data.names, data.censored.any(0), strict=True) if held]
     if flat and (open_ := [name for name in limited if limits.get(name) is None]):
+        readings = _sound_readings(data, codim, flat)
         raise ValueError(
             f"There are limits on {listed(open_)}, and the slope of a flat relation depends on how "
-            f"they are read. Set limits to one of {listed(MEANINGS)}, or set along to 'normal', "
+            f"they are read. Set limits to one of {listed(readings)}, or set along to 'normal', "
             "for which ordinary censoring is sound."
         )
     return tuple((name in limited and limits.get(name)) or LIMITS[0] for name in data.names)
@@ -52,6 +54,31 @@ def without_omitted(data: Measurements, kinds: tuple[str, ...]) -> Measurements:
     return data.replace(lower=lower, upper=upper)
 
 
+def without_idle(data: Measurements, kinds: tuple[str, ...]) -> tuple[Measurements, list[str]]:
+    """For a flat relation, the table with gaps for the cells that say nothing, and a note of them.
+
+    The flat likelihood of such a row still depends on the slope, and so would tilt the relation.
+    A limit distribution says where the value lies, however far away the limit is.
+    """
+    used = True if data.weight is None else data.weight[:, None] > 0
+    literal = data.measured | (np.array(kinds) == "censored")
+    telling = informative(data, leeway=2.0)
+    # Where its other cells carry a row beyond the rest, even a distant limit may bind.
+    points = marks(telling.value, telling.lower, telling.upper)
+    whole = points[~telling.missing.any(1)]
+    low, high = whole.min(0, initial=np.inf), whole.max(0, initial=-np.inf)
+    beyond = (np.maximum(low - points, points - high) > (high - low) / 4).any(1, keepdims=True)
+    idle = telling.missing & ~data.missing & literal & used & ~beyond
+    if not idle.any():
+        return data, []
+    cells = {key: np.where(idle, np.nan, getattr(data, key)) for key in ("value", "lower", "upper")}
+    note = (
+        f"Cells of {listed(np.array(data.names)[idle.any(0)].tolist())} in {rows_of(idle.any(1))} "
+        "count as gaps: their errors or limits reach far beyond all other values."
+    )
+    return data.replace(**cells), [note]
+
+
 def usable_rows(data: Measurements, codim: int, flat: bool) -> np.ndarray:
     """A mask of the rows that bear on the fit."""
     usable = data.missing.sum(1) < (codim if flat else len(data.names))
@@ -61,12 +88,12 @@ def usable_rows(data: Measurements, codim: int, flat: bool) -> np.ndarray:
 def check_table(data: Measurements, codim: int, flat: bool, kinds: tuple[str, ...]) -> None:
     """Refuse a table that cannot determine the relation, or on which it has no likelihood."""
     usable, size = usable_rows(data, codim, flat), len(data.names)
-    measured = data.measured & usable[:, None]
+    measured = informative(data, BEYOND_DOUBT).measured & usable[:, None]
     for k, name in enumerate(data.names):
         if measured[:, k].sum() <= size:
             raise DataError(
-                f"Variable {name!r} has {measured[:, k].sum()} values in usable rows, but a "
-                f"relation of {size} variables with scatter needs at least {size + 1}."
+                f"There are too few rows: {name!r} has {measured[:, k].sum()} values in usable "
+                f"rows, but a relation of {size} variables with scatter needs at least {size + 1}."
             )
         value, error = data.value[measured[:, k], k], data.error[measured[:, k], k]
         if np.ptp(value) == 0 and not (error > 0).any() and not data.censored[usable, k].any():
@@ -76,23 +103,40 @@ def check_table(data: Measurements, codim: int, flat: bool, kinds: tuple[str, ..
             )
     if not data.censored.any():
         return
-    censored, kind = data.censored & usable[:, None], np.array(kinds)
-    one_sided = np.isinf(data.lower) | np.isinf(data.upper)
-    refuse(
-        censored & one_sided & (kind == "linear") & ((data.upper <= 0) | (data.lower >= 0)),
-        data.names,
-        "the linear limit distribution runs from 0 to the limit, which this limit excludes",
-        "Give both bounds, or read the variable's limits as 'log10', 'ln' or 'censored'",
-    )
-    if flat:
-        number, room = censored.sum(1), codim - data.missing.sum(1)
-        finite = (censored & (~one_sided | (kind != "censored"))).any(1)
+    excluded, unplaced = _unreadable(data, codim, flat, kinds)
+    if excluded.any():
+        readings = _sound_readings(data, codim, flat)
         refuse(
-            censored & ((number > room) & ~((number == 2) & finite))[:, None],
+            excluded,
             data.names,
-            "a row has too many limits and gaps to be placed along a flat relation",
-            "Set along to 'normal' or 'mixture', or leave these rows out",
+            "the linear limit distribution runs from 0 to the limit, which this limit excludes",
+            f"Give both bounds, or set limits to one of {listed(readings)}",
         )
+    refuse(
+        unplaced,
+        data.names,
+        "a row has too many limits and gaps to be placed along a flat relation",
+        "Set along to 'normal' or 'mixture', or leave these rows out",
+    )
+
+
+def _unreadable(data: Measurements, codim: int, flat: bool, kinds: tuple[str, ...]) -> np.ndarray:
+    """(2, N, K) masks: limits that their reading excludes, and those that place no row."""
+    censored, kind = data.censored & usable_rows(data, codim, flat)[:, None], np.array(kinds)
+    one_sided = np.isinf(data.lower) | np.isinf(data.upper)
+    excluded = one_sided & (kind == "linear") & ((data.upper <= 0) | (data.lower >= 0))
+    number, room = censored.sum(1), codim - data.missing.sum(1)
+    finite = (censored & (~one_sided | (kind != "censored"))).any(1)
+    unplaced = flat & (number > room) & ~((number == 2) & finite)
+    return np.array([censored & excluded, censored & unplaced[:, None]])
+
+
+def _sound_readings(data: Measurements, codim: int, flat: bool) -> list[str]:
+    """The values of `limits` under which every limit of this table has a likelihood."""
+    size = len(data.names)
+    return [
+        k for k in MEANINGS if k == "omit" or not _unreadable(data, codim, flat, (k,) * size).any()
+    ]
 
 
 def _axes_of(init: Mapping[str, Any], codim: int, inverse: np.ndarray) -> np.ndarray:
@@ -111,17 +155,15 @@ def first_guess(
     data: Measurements, metric: Any, codim: int, init: Mapping[str, Any] | None
 ) -> Guess:
     """The principal axes of the table, which turn and stretch with it."""
-    size = len(data.names)
+    data, size = informative(data), len(data.names)
     root, inverse = np.eye(size), np.eye(size)
     if metric is not None:
         with jax.enable_x64(True):
             root, inverse = map(np.asarray, frames.metric_roots(np.asarray(metric, float), size))
     weight = np.ones(len(data)) if data.weight is None else data.weight
-    rows, points = data.measured.all(1) & (weight > 0), data.value
-    if rows.sum() < max(size + 2, 0.05 * len(data)):
-        rows = ~data.missing.all(1) & (weight > 0)
-        bound = np.where(np.isfinite(data.upper), data.upper, data.lower)
-        points = np.where(data.censored, bound, points)
+    rows, points = data.measured.all(1), data.value
+    if rows.sum() < max(size + 2, 0.05 * np.sum(~data.missing.all(1))):
+        rows, points = ~data.missing.all(1), marks(data.value, data.lower, data.upper)
         points = np.where(data.missing, np.nanmean(points[rows], 0), points)
     points, share = points[rows], weight[rows] / weight[rows].sum()
     centre = share @ points
@@ -146,6 +188,7 @@ def first_guess(
 
 def first_components(data: Measurements, guess: Guess, codim: int, count: int) -> np.ndarray:
     """Starting means, (count, K - k) in widths: slices of the table along its longest axis."""
+    data = informative(data)
     points = np.where(data.measured, data.value - guess.centre, 0.0)[data.measured.any(1)]
     positions = points @ (guess.axes[codim:] @ guess.root).T / guess.widths[codim:]
     slices = np.array_split(positions[np.argsort(positions[:, -1])], count)

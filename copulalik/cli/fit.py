@@ -5,10 +5,10 @@ import textwrap
 from typing import Any
 
 from copulalik.analyses.copula import fit_copula
-from copulalik.analyses.copula_components import DEFAULT
 from copulalik.analyses.copula_families import FAMILIES
 from copulalik.analyses.copula_fit import CopulaFit
 from copulalik.analyses.copula_inference import CHOICES
+from copulalik.analyses.copula_width import RULES
 from copulalik.cli import options
 
 EXAMPLE = "copulalik fit sample --marginals lognormal"
@@ -46,9 +46,14 @@ def add_model(parser: argparse.ArgumentParser, family: str) -> None:
     parser.add_argument(
         "--components",
         type=options.count_or("cv"),
-        default=DEFAULT,
         metavar="N",
-        help=f"normals in a semiparametric marginal, or cv to choose (default: {DEFAULT})",
+        help="normals in a semiparametric marginal, or cv to choose (default: 15 to 60)",
+    )
+    parser.add_argument(
+        "--width",
+        choices=RULES,
+        default="auto",
+        help="their width: from the data, or by Kertel & Pauly's rule (default: auto)",
     )
     parser.add_argument(
         "--zero",
@@ -80,6 +85,7 @@ def run(args: argparse.Namespace) -> CopulaFit:
         accuracy=args.accuracy,
         fixed=dict(args.fix),
         components=args.components,
+        width=args.width,
         zeros=args.zero,
         penalty=args.penalty,
         **options.inference_options(args),

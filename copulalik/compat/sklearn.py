@@ -5,7 +5,6 @@ from typing import Any, Self
 import numpy as np
 
 from copulalik.analyses.copula import fit_copula
-from copulalik.analyses.copula_components import DEFAULT
 from copulalik.data import Measurements
 from copulalik.data.problems import install_hint
 from copulalik.numerics.masks import unmasked
@@ -28,7 +27,7 @@ class CopulaImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     Variables are named as a DataFrame's columns, or else x0, x1, ...
 
     Args:
-        marginals, components, zeros, penalty, corr_prior: as in `fit_copula`. The default
+        marginals, components, width, zeros, penalty, corr_prior: as in `fit_copula`. The default
             marginals are the quickest; "semiparametric" ones are better if gaps depend on the data.
         point: "median" or "mean".
         sample_posterior: draw each row's gaps, under parameters that are drawn too.
@@ -42,7 +41,8 @@ class CopulaImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self,
         marginals: Any = "empirical",
         *,
-        components: Any = DEFAULT,
+        components: Any = None,
+        width: str = "auto",
         zeros: Any = None,
         penalty: float = 0.0,
         corr_prior: Any = None,
@@ -50,7 +50,7 @@ class CopulaImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         sample_posterior: bool = False,
         random_state: Any = None,
     ) -> None:
-        self.marginals, self.components = marginals, components
+        self.marginals, self.components, self.width = marginals, components, width
         self.zeros, self.penalty, self.corr_prior = zeros, penalty, corr_prior
         self.point, self.sample_posterior = point, sample_posterior
         self.random_state = random_state
@@ -65,6 +65,7 @@ class CopulaImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             Measurements(X, names=list(names)),
             self.marginals,
             components=self.components,
+            width=self.width,
             zeros=self.zeros,
             penalty=self.penalty,
             corr_prior=self.corr_prior,

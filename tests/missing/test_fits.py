@@ -9,6 +9,9 @@ from scipy import special, stats
 
 import copulalik as cl
 from benchmarks import missing_designs as designs
+from copulalik.analyses.copula_components import counts_of
+from copulalik.analyses.copula_width import chosen_width
+from copulalik.analyses.default_priors import Column
 
 AIR = ["Ozone", "Solar.R", "Wind", "Temp"]
 
@@ -55,13 +58,58 @@ def log_pair(fit, table, weight=1.0):
 
 def test_the_fit_has_the_papers_form_and_the_stated_likelihood():
     data = pair()
-    fit = cl.fit_copula(data, "semiparametric")
+    fit = cl.fit_copula(data, "semiparametric", width="paper")
     assert fit.converged and fit.inference == "mle" and fit.n_parameters == 31
     assert fit.params["x2.width"] == pytest.approx(1.06 * 15**-0.2 * np.nanstd(data.value[:, 1]))
     assert (np.diff(fit.params["x2.centres"]) >= 0).all()
     assert fit.log_likelihood == pytest.approx(log_pair(fit, data.value), abs=1e-9)
     assert 0.08 < fit.stderr["corr"][0, 1] < 0.25
     assert "x2.mean" in fit.summary() and "centres" not in fit.summary()
+
+
+def gamma_pair(rows):
+    rng = np.random.default_rng(0)
+    z = rng.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], rows)
+    table = stats.gamma([3, 5]).ppf(special.ndtr(z))
+    table[rng.random(rows) < special.expit(2 * z[:, 0]), 1] = np.nan
+    table[rng.random(rows) < 0.1, 0] = np.nan
+    return table
+
+
+@pytest.mark.slow
+def test_with_many_rows_the_flexible_fit_nears_the_true_family():
+    table = gamma_pair(3000)
+    gamma, flexible = (cl.fit_copula(table, family) for family in ("gamma", "semiparametric"))
+    assert flexible.converged and len(flexible.params["x1.centres"]) == 60
+    assert abs(flexible.params["corr"] - gamma.params["corr"])[0, 1] < gamma.stderr["corr"][0, 1]
+    assert flexible.log_likelihood > gamma.log_likelihood - 20  # the paper's rule is 122 below
+
+
+def test_the_width_narrows_with_more_rows_but_not_onto_rounded_values():
+    def width(values):
+        data = cl.Measurements(values)
+        (count,) = counts_of(None, data, ("semiparametric",), "auto").values()
+        return chosen_width(Column.of(data, 0), count)
+
+    values = np.random.default_rng(0).gamma(2, size=10_000)
+    assert width(values[:100]) == pytest.approx(1.06 * 15**-0.2)
+    assert width(values[:100]) > width(values[:400]) > width(values)
+    assert width(np.round(2 * values) / 2) * values.std() > 0.49
+
+
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [
+        ({}, 60),
+        ({"init": {"x1.centres": np.arange(15.0)}}, 15),
+        ({"fixed": {"x1.centres": np.arange(7.0)}}, 7),
+        ({"priors": {"x1.centres": dist.Normal(np.arange(15.0))}}, 15),
+    ],
+)
+def test_centres_that_are_given_keep_their_number(options, count):
+    data = cl.Measurements(gamma_pair(3000))
+    found = counts_of(None, data, ("semiparametric", "gamma"), "auto", **options)
+    assert found == {"x1": count}
 
 
 def test_other_units_and_other_gaps_reuse_the_compiled_code():
@@ -81,9 +129,29 @@ def test_skewed_and_bounded_data_are_warned_of():
         assert cl.fit_copula(table, "semiparametric").warnings
 
 
+def test_no_family_is_recommended_that_would_refuse_the_table():
+    data = cl.Measurements(np.exp(1.5 * np.random.default_rng(0).normal(size=(100, 2))) - 0.5)
+    with pytest.warns(cl.FitWarning, match="The fitted marginal.*'empirical'"):
+        fit = cl.fit_copula(data, "semiparametric")
+    assert "log_semiparametric" not in "".join(fit.warnings)
+    assert cl.fit_copula(data, "empirical").converged
+    with pytest.raises(cl.DataError, match="outside the log_semiparametric support"):
+        cl.fit_copula(data, "log_semiparametric")
+
+
+def test_too_few_rows_are_called_so():
+    table = np.random.default_rng(0).normal(size=(3, 4))
+    with pytest.raises(cl.DataError, match="too few rows: 'x1' is known in only 1"):
+        cl.fit_copula(table[:1], "normal")
+    with pytest.warns(cl.FitWarning) as caught:
+        cl.fit_copula(table, "empirical")
+    assert any("too few rows: the correlations of 4" in str(w.message) for w in caught)
+    assert cl.fit_copula(table, "empirical", corr_prior=(0.0, 5)).converged
+
+
 @pytest.mark.filterwarnings("ignore:The fitted marginal")
 def test_the_marginal_is_far_closer_than_the_empirical_cdf(samples):
-    fits = [cl.fit_copula(data, "semiparametric") for data in samples]
+    fits = [cl.fit_copula(data, "semiparametric", width="paper") for data in samples]
     assert all(fit.converged for fit in fits)
     errors = np.array([designs.cdf_errors(fit) for fit in fits])
     ours, empirical = errors[[*range(12), 13]].mean(0)
@@ -231,6 +299,7 @@ def test_knowledge_stands_in_for_a_pair_never_seen_together():
         ("empirical", {"starts": 3}, "'starts' does not apply"),
         ("uniform", {"inference": "em"}, "Fix 'x1.low'"),
         ("normal", {"inference": "em", "priors": {"corr": dist.LKJ(2)}}, "corr_prior="),
+        ("semiparametric", {"width": 0.5}, "give a variable's width in fixed="),
         ("semiparametric", {"components": 0}, "components is 0"),
         ("semiparametric", {"components": "many"}, "whole number"),
         ("semiparametric", {"components": []}, "whole number"),

@@ -84,7 +84,9 @@ def test_the_known_zero_brings_the_papers_design_closer_to_the_truth():
     for seed in range(25):
         table = designs.chi2_table(corr, 50, seed)[1]
         for zeros in (None, ZERO):
-            fit = cl.fit_copula(table, "semiparametric", zeros=zeros, standard_errors=False)
+            fit = cl.fit_copula(
+                table, "semiparametric", width="paper", zeros=zeros, standard_errors=False
+            )
             distance = np.linalg.norm(fit.params["corr"] - corr)
             errors.append((distance, designs.divergence(fit, corr, sample)))
     assert (np.mean(errors[1::2], 0) < np.mean(errors[::2], 0)).all()

@@ -31,7 +31,9 @@ def table(error=0.1, hidden=False, weight=None, **columns):
         (table(b=np.full(30, np.nan)), "'b' is missing in every row"),
         (table(b=3 - 2 * A), "'a', 'b' are collinear"),
         (table(b=1e6 + 1e-3 * A), "'a', 'b' are collinear"),
-        (table(0.0, b=1.0 * (B > 0), hidden=B > 0), "slope has no bound"),
+        (table(0.0, b=1.0 * (B > 0), hidden=B > 0), "range of 'b'. The slope has no bound"),
+        (table(0.0, a=1.0 * (B > 0), b=A, hidden=B > 0), "range of 'a'.*leave 'a' out"),
+        (table(0.0, b=A + (B > 0), hidden=B > 0), "a combination of 'a', 'b'"),
         (table(0.0, y=A - B), "exactly on a line"),
     ],
 )
