@@ -16,7 +16,7 @@ from copulalik.analyses import relation_setup as setup
 from copulalik.analyses.relation_model import Choices, Guess, relation_model
 from copulalik.data import Measurements, read
 from copulalik.data.arrays import floats
-from copulalik.data.indexes import by_pair
+from copulalik.data.indexes import by_pair, by_variable
 from copulalik.data.problems import listed
 from copulalik.inference import basis, checks, sandwich
 from copulalik.inference.bootstrap import Bootstrap
@@ -140,6 +140,8 @@ def fit_relation(
 
     if metric is not None:
         metric = floats(by_pair(metric, "metric", data.names), "metric")
+    if init and "slope" in init:
+        init = {**init, "slope": by_variable(init["slope"], "slope", data.names[:-codim])}
     guess = setup.first_guess(data, metric, codim, init)
     count = {"flat": 0, "normal": 1, "mixture": int(components or 2)}[along]
     measure = mode_in if inference == "map" else "volume"

@@ -76,7 +76,8 @@ class CellReader:
         """A column of plain numbers. Only the `needed` rows have to be readable."""
         cells = self.cells(name)
         # An error in % is relative, so here the two ways cannot be mixed.
-        if (bad := self._doubts.get(name, {}).get(_SOME_PERCENT, np.False_) & needed).any():
+        mixed = self._doubts.get(name, {}).get(_SOME_PERCENT)
+        if mixed is not None and (bad := mixed & needed).any():
             self.refuse(name, bad, *_SOME_PERCENT)
         self.check(name, needed)
         if (bad := ((cells.sign != 0) | ~np.isnan(cells.plus)) & needed).any():
@@ -86,8 +87,8 @@ class CellReader:
     def check(self, name: str, needed: np.ndarray | bool) -> None:
         """Raise if a needed cell could not be read, and warn once if its reading is in doubt."""
         status = np.where(needed, self.cells(name).status, READ)
-        doubts = self._doubts.get(name, {})
-        for doubt, rows in doubts.items():
+        doubts = self._doubts.get(name, {}) | self._remarks(name)
+        for doubt, rows in self._doubts.get(name, {}).items():
             if (bad := rows & (status == AMBIGUOUS)).any():
                 self.refuse(name, bad, *doubt)
         if (bad := status == UNREADABLE).any():
@@ -106,6 +107,22 @@ class CellReader:
             if (rows & needed).any() and (name, doubt) not in self._voiced:
                 self._voiced.add((name, doubt))
                 warn(self._message(name, rows & needed, *doubt))
+
+    def _remarks(self, name: str) -> dict[notation.Doubt, np.ndarray]:
+        """Doubts about cells whose own text is clear, with their rows."""
+        column, found = self.table.columns[name], {}
+        if column.dtype != object:
+            return {}
+        if notation.SheetCell in set(map(type, column)):
+            own = [getattr(cell, "doubt", None) for cell in column]
+            found = {d: np.array([o == d for o in own]) for d in dict.fromkeys(own) if d}
+        mark = self.table.decimal or "."
+        typed = [cell for cell in column[:2000] if mark not in cell or not notation.is_stored(cell)]
+        if self._decimal:
+            found.pop(notation.THOUSANDS, None)
+        elif notation.beside_hundreds(typed, mark):
+            found[notation.THOUSANDS] = np.array([mark in cell for cell in column])
+        return found
 
     def is_plain(self, name: str) -> bool:
         """Whether the column's numbers alone say all that its cells do."""
@@ -168,7 +185,11 @@ class CellReader:
             with suppress(ValueError):
                 return Cells.of(np.where(column == "", "nan", column).astype(np.float64))
         distinct = list(dict.fromkeys(column))
-        decimal = self._decimal or notation.decimal_mark(distinct[:2000]) or usual
+        typed = [text for text in distinct[:2000] if not notation.is_stored(text)]
+        decimal = self._decimal or notation.decimal_mark(typed) or usual
+        if decimal == "," and notation.SheetCell in set(map(type, column)):
+            local = [c.replace(".", ",") if notation.is_stored(c) else c for c in column]
+            column, distinct = np.array(local, object), list(dict.fromkeys(local))
         style = decimal or ".", self._decimal is not None, self.table.unit(name) == "%"
         found = [_one(text, gaps, *style) for text in distinct]
         position = {text: k for k, text in enumerate(distinct)}

@@ -63,6 +63,12 @@ def tabulate(
         lines.append(line)
         cells += row
     grid = np.array(cells, object).reshape(len(lines), width)
+    if width == 1 and cells and _holds_whole_rows(names[0], cells[:SAMPLE]):
+        # Otherwise 1,2 would pass for a number with a decimal comma.
+        raise DataError(
+            f"Whole rows seem to stand in the one column {names[0]!r}. Split them into columns, "
+            "with no quotes around a row."
+        )
     is_vizier = any(_VIZIER.search(" ".join(row.cells)) for row in comments)
     units = found.units if is_vizier else without_decoration(found.units)
     table = Table.of(
@@ -84,3 +90,7 @@ def tabulate(
     }
     table.notes += [f"Skipped {lines_of(each)}: {why}." for why, each in skipped.items() if each]
     return table
+
+
+def _holds_whole_rows(name: str, cells: Sequence[str]) -> bool:
+    return bool(re.search(r"\S,\S", name)) and all("," in cell for cell in cells)

@@ -6,9 +6,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from copulalik.data.notation import GAPS, is_bare_number, is_number, is_undetected, plain
+from copulalik.data.typography import spelled
 from copulalik.data.units import is_unit
 
 SAMPLE = 200  # rows that are looked at to find the layout
+_POWER = re.compile(r"[x×]?\s*10(\^\{?[-+]?\d+\}?\^?|[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)( +[^\d\s].*)?")
 
 
 class Row(NamedTuple):
@@ -113,6 +115,17 @@ def _all_units(cells: Sequence[str]) -> bool:
     return all(map(is_unit, written)) and any(len(cell) > 1 or cell == "%" for cell in written)
 
 
+def _is_scale(row: Row, rest: Sequence[Row]) -> bool:
+    """Whether the row gives units such as 10^10, above numbers that are written with no power."""
+    powers = [bool(_POWER.fullmatch(plain(cell))) for cell in row.cells]
+    others = [cell for cell, is_power in zip(row.cells, powers, strict=True) if not is_power]
+    return (
+        any(powers)
+        and all(plain(cell) in GAPS or is_unit(cell) for cell in others)
+        and not any(re.search(r"\de[-+]?\d", spelled(c)) for below in rest for c in below.cells)
+    )
+
+
 def _below(header: Row, rows: Sequence[Row], complete: bool) -> Header:
     """Step over the units and the rule that may follow the names."""
     start = sum(row.line <= header.line for row in rows)
@@ -121,6 +134,8 @@ def _below(header: Row, rows: Sequence[Row], complete: bool) -> Header:
         after, start = after[1:], start + 1
     if after and _is_rule(after[0]):
         start += 1
+    elif len(after) > 1 and _is_scale(after[0], after[1:]):
+        units, start = after[0].cells, start + 1
     elif len(after) > 1 and not holds_number(after[0]):
         if _is_rule(after[1]):
             units, start = after[0].cells, start + 2

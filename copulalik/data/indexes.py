@@ -168,11 +168,11 @@ def check_same_order(named: Mapping[str, object]) -> None:
                 )
 
 
-def has_rows(given: object, shape: tuple[int, ...]) -> bool:
+def has_rows(given: Any, shape: tuple[int, ...]) -> bool:
     """Whether `given` is a pandas object whose index runs over the rows of a table."""
     if index_of(given) is None:
         return False
-    own = np.shape(given)  # type: ignore[arg-type]
+    own = given.shape
     return own[0] == shape[0] and (len(own) == 2 or shape[1] == 1)
 
 
@@ -180,7 +180,7 @@ def as_mapping(given: Any) -> Any:
     """A Series or DataFrame that is labelled with names, as a dict by those names."""
     if variable_labels(given) is None:
         return given
-    labels = list(getattr(given, "columns", index_of(given)))
+    labels = list(given.columns if hasattr(given, "columns") else given.index)
     if not all(isinstance(label, str) for label in labels):
         return given
     if len(set(labels)) < len(labels):

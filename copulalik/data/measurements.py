@@ -131,7 +131,7 @@ class Measurements:
         bracketed = np.isfinite(lower) & np.isfinite(upper)
         kinds = noisy, present & ~noisy, self.censored, bracketed, present & (bars[0] != bars[-1])
         masks = *kinds, resolution.beyond_float32(self)
-        fields["layout"] = Layout(*(tuple(mask.any(0).tolist()) for mask in masks))
+        fields["layout"] = Layout(*(tuple(np.any(mask, 0).ravel().tolist()) for mask in masks))
         for key in _LEAVES:
             if fields[key] is not None:
                 # An edit in place would bypass the checks and leave the layout stale.
@@ -257,11 +257,12 @@ class Measurements:
         return rows
 
     def _positions(self, names: tuple[str, ...]) -> list[int]:
-        unknown = [name for name in names if name not in self.names]
+        position = {name: k for k, name in enumerate(self.names)}
+        unknown = [name for name in names if name not in position]
         if unknown or not names:
             problem = f"There is no variable {listed(unknown)}" if names else "No variable is named"
             raise DataError(f"{problem}. Choose from {listed(self.names)}.")
-        return [self.names.index(name) for name in names]
+        return [position[name] for name in names]
 
     def _with(self, fields: dict[str, Any]) -> "Measurements":
         copy = object.__new__(type(self))

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import nan
 from typing import NamedTuple
 
@@ -63,6 +63,32 @@ RELATIVE = Doubt(
     "was read with an error relative to the value",
     "Write it as in (12 ± 3)% if both are percentages, or put the errors in their own column",
 )
+THOUSANDS = Doubt(
+    "was read with a decimal mark, which may group thousands here",
+    'Pass decimal="." or "," to say which mark the decimals have',
+)
+
+
+class SheetCell(str):
+    """The text of a worksheet's cell, with what the text alone does not tell."""
+
+    __slots__ = ("doubt", "percent", "stored")
+    stored: bool  # the sheet holds a number, so the decimal mark is a point in any locale
+    percent: bool  # a fraction that is shown as a percentage
+    doubt: Doubt | None
+
+    @classmethod
+    def of(
+        cls, text: str, stored: bool = False, percent: bool = False, doubt: Doubt | None = None
+    ) -> "SheetCell":
+        cell = cls(text)
+        cell.stored, cell.percent, cell.doubt = stored, percent, doubt
+        return cell
+
+
+def is_stored(text: str) -> bool:
+    """Whether the cell is a number that a workbook stores as such."""
+    return isinstance(text, SheetCell) and text.stored
 
 
 class Ambiguous(ValueError):
@@ -145,6 +171,17 @@ def may_be_thousands(cells: Iterable[str], points_proven: bool) -> bool:
         return False
     bare = [digits for digits in numbers if "." not in digits]
     return all(len(digits) <= 3 for digits in bare) and (bool(bare) or not points_proven)
+
+
+def beside_hundreds(cells: Sequence[str], decimal: str) -> bool:
+    """Whether cells like 1.200 stand among ones like 987, and would be tiny as decimals."""
+    marked = [cell.lstrip("-<>") for cell in cells if decimal in cell]
+    if not marked or not all(map(_EITHER_WAY.fullmatch, marked)):
+        return False
+    whole = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 19]
+    largest = max(int(cell[:-4]) for cell in marked)
+    # 999 is likelier to mark a gap.
+    return max(whole, default=0) < 1000 and any(max(99, 10 * largest) < n < 999 for n in whole)
 
 
 def last_place(text: str) -> float:

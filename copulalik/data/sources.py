@@ -11,6 +11,7 @@ from copulalik.data.cells import CellReader
 from copulalik.data.files import FileOptions, from_file
 from copulalik.data.frames import from_memory
 from copulalik.data.problems import DataError, listed
+from copulalik.data.stray_rows import check_stray_rows
 from copulalik.data.summary_rows import check_summary_rows
 from copulalik.data.table import RECIPE, Table
 
@@ -33,6 +34,7 @@ def open_table(source: Any, options: dict[str, Any]) -> Table:
             + " ".join(["Give it at least one.", *table.notes])
         )
     check_summary_rows(table)
+    check_stray_rows(table)
     return table
 
 

@@ -91,9 +91,9 @@ def check_summary_rows(table: Table) -> None:
         doubtful += doubted if run[-1].row == len(table) - 1 or len(labels) < len(table) / 3 else []
     if table.lines is None:
         if proven:
-            rows = rows_of(np.isin(np.arange(len(table)), [label.row for label in proven]))
+            place = rows_of(np.isin(np.arange(len(table)), [label.row for label in proven]))
             warn(
-                f"The label {_texts(proven)} in {rows} marks a summary of the other rows, but it "
+                f"The label {_texts(proven)} in {place} marks a summary of the other rows, but it "
                 "was read as data. Leave it out of the table."
             )
         return
@@ -170,7 +170,8 @@ def _judge(
     """The rows of a run that are summaries, and those that may be."""
     borne_out, cells = [], 0
     for label in run:
-        checks = max((_agreement(label, rows, reader) for rows in groups), key=sum)
+        each = (list(agreement(label.row, label.statistic, rows, reader)) for rows in groups)
+        checks = max(each, key=sum)
         borne_out.append(any(checks) and (label.sure or all(checks)))
         cells += borne_out[-1] * (2 if label.sure else len(checks))
     at_end = run[-1].row == len(reader.table) - 1
@@ -184,18 +185,18 @@ def _judge(
     return run[firm[0] : None if at_end else firm[-1] + 1], []
 
 
-def _agreement(label: _Label, rows: np.ndarray, reader: CellReader) -> list[bool]:
-    """For each number in the labelled row, whether it is that statistic of `rows`, as rounded."""
-    checks = []
+def agreement(
+    row: int, statistic: Statistic, rows: np.ndarray, reader: CellReader
+) -> Iterator[bool]:
+    """For each number in the row, whether it is that statistic of `rows`, as rounded."""
     for name, column in reader.table.columns.items():
-        if column.dtype == object and not is_number(column[label.row]):
+        if column.dtype == object and not is_number(column[row]):
             continue
         numbers = reader.cells(name).number
-        claimed, others = numbers[label.row], numbers[rows][np.isfinite(numbers[rows])]
+        claimed, others = numbers[row], numbers[rows][np.isfinite(numbers[rows])]
         if np.isfinite(claimed) and np.unique(others).size > 1:
             with np.errstate(all="ignore"):
-                expected = np.asarray(label.statistic(others), float)
+                expected = np.asarray(statistic(others), float)
             # Rounding to the data's own scale would let almost anything agree.
-            rounding = min(last_place(str(column[label.row])) / 2, abs(claimed) / 10)
-            checks.append(bool(np.isclose(claimed, expected, 1e-3, rounding * 1.001).any()))
-    return checks
+            rounding = min(last_place(str(column[row])) / 2, abs(claimed) / 10)
+            yield bool(np.isclose(claimed, expected, 1e-3, rounding * 1.001).any())

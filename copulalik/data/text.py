@@ -11,6 +11,7 @@ from copulalik.data.aligned import split_aligned
 from copulalik.data.footnotes import is_footnote
 from copulalik.data.grid import Ragged, tabulate
 from copulalik.data.header import SAMPLE, Row, find_header, holds_number
+from copulalik.data.notation import is_number
 from copulalik.data.problems import DataError
 from copulalik.data.table import RECIPE, Table
 
@@ -84,7 +85,7 @@ def from_text(
     if delimiter in (None, " ", "\t") and (gap := _before_row_names(lines)):
         lines[0] = lines[0][0], f'""{gap}{lines[0][1]}'
     if delimiter is None:
-        delimiter = max(_SEPARATORS, key=lambda d: _fit(lines[:SAMPLE], comments, d, header))
+        delimiter = _separator(lines[:SAMPLE], comments, header)
     elif len(delimiter) != 1:
         raise DataError(f'delimiter={delimiter!r} is not one character. Use " " for whitespace.')
     # Editors trim tabs from the end of a line.
@@ -170,6 +171,18 @@ def _each(lines: Sequence[Line], delimiter: str) -> list[Row]:
         except DataError:
             continue
     return rows
+
+
+def _separator(
+    lines: Sequence[Line], comments: Sequence[Line], header: int | Sequence[str] | None
+) -> str:
+    """The one that gives a header over numbers, or else the most numbers, for the right error."""
+    fits = {mark: _fit(lines, comments, mark, header) for mark in _SEPARATORS}
+    if any(map(any, fits.values())):
+        return max(fits, key=fits.__getitem__)
+    return max(
+        "\t;|,", key=lambda mark: sum(is_number(c) for row in _each(lines, mark) for c in row.cells)
+    )
 
 
 def _fit(

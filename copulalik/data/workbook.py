@@ -10,8 +10,17 @@ from typing import Any
 
 from copulalik.data.grid import tabulate
 from copulalik.data.header import SAMPLE, Row
-from copulalik.data.notation import is_number, is_undetected
-from copulalik.data.problems import DataError, extra, listed, warn
+from copulalik.data.notation import (
+    THOUSANDS,
+    Doubt,
+    SheetCell,
+    decimal_mark,
+    is_number,
+    is_stored,
+    is_undetected,
+    may_be_thousands,
+)
+from copulalik.data.problems import DataError, extra, lines_of, listed, warn
 from copulalik.data.table import Table
 from copulalik.data.units import FRACTION
 
@@ -26,10 +35,17 @@ _COMPARISONS = {
     "=": operator.eq,
 }
 _RAISED = str.maketrans("0123456789+-−", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻⁻")
-
-
-class _Percentage(str):
-    """The text of a fraction that the sheet shows as a percentage."""
+# The quick reader drops superscripts inside a sheet, hidden rows, merged cells and comments.
+_NEEDS_FULL_READER = re.compile(rb'"superscript"|hidden="(?:1|true)"|mergeCell |legacyDrawing ')
+_STRUCK = Doubt("is struck through, but was read", "Delete it, or remove the line through it")
+_COMMENTED = Doubt(
+    "has a comment, which was ignored",
+    'Remove the comment, and if it tells of a limit, write that as in "<0.5"',
+)
+_MERGED = Doubt(
+    "is merged over several rows, and was read for the first alone",
+    "Unmerge it, and repeat the number in each row that it holds for",
+)
 
 
 def from_workbook(
@@ -58,25 +74,56 @@ def from_workbook(
     rows = [Row(line, row + [""] * (width - len(row))) for line, row in enumerate(cells, 1)]
     choice = f"Sheet {title!r} of {listed(titles)} was read; sheet= picks another."
     notes = [choice] if sheet is None and len(titles) > 1 else []
+    if notes:
+        _check_choice(book, title, cells)
     try:
         table = tabulate((row for row in rows if row.line not in skip_lines), [], header, pad=True)
     except DataError as cause:
         raise DataError(" ".join([str(cause), *notes])) from None
     table.decimal = "."
     table.notes += notes
+    _mark_columns(table)
+    _check_hidden_rows(book[title], table)
+    return table
+
+
+def _check_choice(book: Any, title: str, cells: list[list[str]]) -> None:
+    """Refuse a sheet with no number, and doubt one of mostly text, if another has more."""
+    if (count := _numbers(cells)) >= sum(map(bool, _first(cells))) / 2:
+        return
+    others = (s for s in book.worksheets if s.sheet_state == "visible" and s.title != title)
+    if fuller := next((s.title for s in others if _numbers(_cells(s, SAMPLE)) > count), None):
+        advice = f"Pass sheet={fuller!r} if the table is there, or sheet={title!r} to confirm it."
+        if not count:
+            raise DataError(f"Sheet {title!r} has no numbers, but {fuller!r} has. {advice}")
+        warn(f"Sheet {title!r} was read, but holds mostly text. {advice}")
+
+
+def _mark_columns(table: Table) -> None:
+    """Find the columns of percentages, and those of text whose points may group thousands."""
+    columns = table.columns.values()
+    proven = decimal_mark(c for each in columns for c in each[:SAMPLE] if not is_stored(c)) == "."
     for name, column in table.columns.items():
-        if any(isinstance(cell, _Percentage) for cell in column) and all(
-            isinstance(cell, _Percentage) or not is_number(cell) for cell in column
+        percent = [getattr(cell, "percent", False) for cell in column]
+        if any(percent) and all(
+            p or not is_number(c) for p, c in zip(percent, column, strict=True)
         ):
             table.units[name] = FRACTION
-    if notes and 0 < (count := _numbers(cells)) < sum(map(bool, _first(cells))) / 2:
-        others = (other for other in shown if other != title)
-        if fuller := next((t for t in others if _numbers(_cells(book[t], SAMPLE)) > count), None):
-            warn(
-                f"Sheet {title!r} was read, but holds mostly text. Pass sheet={fuller!r} if the "
-                f"table is there, or sheet={title!r} to confirm it."
-            )
-    return table
+        typed = [k for k, cell in enumerate(column) if "." in cell and not is_stored(cell)]
+        pointed = sum("." in cell for cell in column)
+        if typed and len(typed) == pointed and may_be_thousands(column[:2000], proven):
+            for k in typed:
+                column[k] = SheetCell.of(column[k], doubt=THOUSANDS)
+
+
+def _check_hidden_rows(sheet: Any, table: Table) -> None:
+    sizes = getattr(sheet, "row_dimensions", {})
+    lines = set() if table.lines is None else set(table.lines.tolist())
+    if hidden := sorted(line for line, size in sizes.items() if size.hidden and line in lines):
+        warn(
+            f"The sheet hides or filters out {lines_of(hidden)}, but every row was read. Show "
+            "them to confirm that, or pass their numbers in skip_lines=."
+        )
 
 
 def _first(cells: list[list[str]]) -> list[str]:
@@ -92,8 +139,7 @@ def _open(content: bytes, computed: bool) -> Any:
     openpyxl = extra("openpyxl", "Reading xlsx")
     archive = zipfile.ZipFile(io.BytesIO(content))
     sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
-    # The quick reader drops the superscripts of text that is stored inside a sheet.
-    quick = not any(b'"superscript"' in archive.read(name) for name in sheets)
+    quick = not any(_NEEDS_FULL_READER.search(archive.read(name)) for name in sheets)
     return openpyxl.load_workbook(
         io.BytesIO(content), read_only=quick, data_only=computed, rich_text=True
     )
@@ -102,7 +148,24 @@ def _open(content: bytes, computed: bool) -> Any:
 def _cells(sheet: Any, most: int | None = None) -> list[list[str]]:
     if sheet.parent.read_only:
         sheet.reset_dimensions()  # some programs write a wrong size
-    return [[_text(cell) for cell in row] for row in sheet.iter_rows(max_row=most)]
+    spans = getattr(getattr(sheet, "merged_cells", None), "ranges", ())
+    merged = {(span.min_row, span.min_col) for span in spans if span.max_row > span.min_row}
+    return [[_with_doubt(cell, merged) for cell in row] for row in sheet.iter_rows(max_row=most)]
+
+
+def _with_doubt(cell: Any, merged: set[tuple[int, int]]) -> str:
+    """The cell's text, marked if the sheet shows something that may change its meaning."""
+    if not (text := _text(cell)):
+        return text
+    if cell.font is not None and cell.font.strike:
+        doubt = _STRUCK
+    elif (cell.row, cell.column) in merged:
+        doubt = _MERGED
+    elif getattr(cell, "comment", None):
+        doubt = _COMMENTED
+    else:
+        return text
+    return SheetCell.of(text, is_stored(text), getattr(text, "percent", False), doubt)
 
 
 def _text(cell: Any) -> str:
@@ -138,10 +201,11 @@ def _formatted(number: float, format: str) -> str:
     if not has_digits and (sign or is_undetected(words)):
         return words
     if sign:
-        return f"{sign[0]}{abs(number) if unsigned and '-' not in words else number}"
+        bound = abs(number) if unsigned and "-" not in words else number
+        return SheetCell.of(f"{sign[0]}{bound}", stored=True)
     if words == "U" or is_undetected(words):  # refused, like the same text
         return f"{number} {words}"
-    return _Percentage(number) if "%" in tokens else str(number)
+    return SheetCell.of(str(number), stored=True, percent="%" in tokens)
 
 
 @lru_cache(maxsize=256)

@@ -9,6 +9,8 @@ from numpy import inf, nan
 from numpy.testing import assert_allclose, assert_array_equal
 from openpyxl.cell.rich_text import CellRichText, TextBlock
 from openpyxl.cell.text import InlineFont
+from openpyxl.comments import Comment
+from openpyxl.styles import Font
 
 from copulalik import DataError, read
 from copulalik.data import DataWarning, load_table
@@ -246,3 +248,54 @@ def test_a_first_sheet_of_notes_with_a_number_warns():
     notes = [["key", "entry"], ["version", 2], ["status", ""]]
     with pytest.warns(DataWarning, match="sheet='s1'"):
         read(saved(notes, [["x"], [1], [2], [3]]))
+
+
+def test_a_first_sheet_of_notes_is_refused_with_no_variable_named():
+    with pytest.raises(DataError, match="sheet='s1'"):
+        read(saved([["Exported from the archive"], ["on Monday"]], [["x"], [1], [2]]))
+
+
+def edited(change):
+    book = openpyxl.load_workbook(saved([["x", "y"], [1, 2.5], [3, 4.5], [5, 6.5]]))
+    change(book["s0"])
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("change", "doubt"),
+    [
+        (lambda sheet: setattr(sheet["B3"], "font", Font(strike=True)), "'4.5' is struck"),
+        (lambda sheet: setattr(sheet["B3"], "comment", Comment("limit", "")), "'4.5' has a comm"),
+        (lambda sheet: sheet.merge_cells("B2:B3"), "'2.5' is merged"),
+    ],
+)
+def test_marks_on_a_sheets_cell_are_voiced_where_it_is_used(change, doubt):
+    with pytest.warns(DataWarning, match=doubt):
+        assert read(io.BytesIO(edited(change))).value[0].tolist() == [1, 2.5]
+    assert read(io.BytesIO(edited(change)), "x").value[:, 0].tolist() == [1, 3, 5]
+
+
+def test_hidden_rows_are_read_with_a_warning():
+    content = edited(lambda sheet: setattr(sheet.row_dimensions[3], "hidden", True))
+    with pytest.warns(DataWarning, match="filters out line 3"):
+        assert len(read(io.BytesIO(content))) == 3
+    assert read(io.BytesIO(content), skip_lines=[3]).value[:, 0].tolist() == [1, 5]
+
+
+def test_a_sheets_stored_numbers_have_no_decimal_mark():
+    rows = [["x", "y"], [1.125, "1.200"], [2.25, "3.400"]]
+    with pytest.warns(DataWarning, match="'1.200', '3.400'.*thousands"):
+        read(saved(rows))
+    assert read(saved(rows), decimal=",").value.tolist() == [[1.125, 1200], [2.25, 3400]]
+    assert read(saved(rows), decimal=".").value.tolist() == [[1.125, 1.2], [2.25, 3.4]]
+    assert read(saved([["y"], [1.125], ["1,5"]])).value[:, 0].tolist() == [1.125, 1.5]
+    assert read(saved([["y"], [1.125], [987]])).value[:, 0].tolist() == [1.125, 987]
+
+
+def test_thousands_among_hundreds_are_doubted():
+    with pytest.warns(DataWarning, match="thousands"):
+        column("1.200", "987", "2.300")
+    assert column("1.200", "987", decimal=",").value[:, 0].tolist() == [1200, 987]
+    assert column("1.125", "2", "30").value[:, 0].tolist() == [1.125, 2, 30]
+    assert column("120.125", "300").value[:, 0].tolist() == [120.125, 300]

@@ -104,3 +104,50 @@ def test_every_skipped_line_is_listed():
     shown = repr(read(io.StringIO(text), skip_lines=[7]))
     for part in ("lines 1-2: text above", "lines 4-5: units", "line 6: commented", "line 7: skip"):
         assert part in shown
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "doubt"),
+    [
+        (TEXT + ",9,6.6", 5, "holds the total"),
+        (TEXT + ",3,2.2", 5, "holds the mean"),
+        ("x,y\n1,1.2\n2,2.4\n6,3.0\n9,6.6", 5, "holds the total"),
+        ("x,y\n1,1.2\n2,2.4\n6,3.0\n\n3,2.2", 6, "holds the mean"),
+        (TEXT + "\nSlope:,0.3,", 6, "is labelled 'Slope:'"),
+        (TEXT.replace("\n", "\nLOD,0.1,0.2\n", 1), 2, "is labelled 'LOD'"),
+        ("id,x,y,z\n1,2,3,4\na,1,1.2,.1\nb,2,2.4,.2\nc,6,3.0,.3", 2, "seems to number"),
+    ],
+)
+def test_a_row_that_may_be_no_object_is_voiced(text, line, doubt):
+    with pytest.warns(DataWarning, match=rf"Line {line} {doubt}.*skip_lines=\[{line}\]"):
+        assert len(read(io.StringIO(text), ["x", "y"])) == 4
+    assert_array_equal(read(io.StringIO(text), ["x", "y"], skip_lines=[line]).value, VALUES)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TEXT + ",9,1.5",
+        TEXT + "d,9,6.6",
+        "x,y\n1,1.2\n2,2.4\n6,3.0\n3,2.2",
+        TEXT + "slope,1,2\n" * 2,
+    ],
+)
+def test_an_ordinary_last_row_raises_no_doubt(text):
+    assert len(read(io.StringIO(text), ["x", "y"])) == len(text.split()) - 1
+
+
+@pytest.mark.parametrize("units", [",10^10,10^{-3}", ",×10³,km", ",10^10 Msun,"])
+def test_a_row_of_powers_of_ten_gives_units(units):
+    check(TEXT.replace("\n", f"\n{units}\n", 1), "Skipped line 2: units")
+    assert read(io.StringIO("x,y\n10^3,10^2\n2×10^3,5")).value.tolist() == [[1e3, 100], [2e3, 5]]
+
+
+def test_whole_rows_do_not_pass_for_decimal_commas():
+    with pytest.raises(DataError, match="Whole rows"):
+        read(io.StringIO('"x,y"\n"1,2"\n"3,4"'))
+    under_settings = "gain,2.5\n\nx,y\n1,2\n3,4"
+    for text in (under_settings, "1.5,2.5\n3.5,4.5"):
+        with pytest.raises(DataError, match="header="):
+            read(io.StringIO(text))
+    assert read(io.StringIO(under_settings), header=3).value.tolist() == [[1, 2], [3, 4]]

@@ -8,7 +8,7 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
-from copulalik import DataError, Fit, Measurements, read
+from copulalik import DataError, Fit, Measurements, load, read
 
 FIELDS = ("value", "error", "error_minus", "error_plus", "lower", "upper", "error_corr", "weight")
 PLAIN = ["x", "y", "mass", "[Fe/H]"]
@@ -102,6 +102,24 @@ def test_overwriting_keeps_the_mode_and_follows_links(mode, tmp_path):
     Measurements([3]).write(link)
     assert link.is_symlink() and link.stat().st_mode & 0o777 == mode
     assert [path.read_text() for path in folder.iterdir()] == ["x1\n3.0\n"]
+
+
+@pytest.mark.parametrize("method", ["save", "to_csv"])
+def test_a_fits_files_keep_their_mode_and_link(method, tmp_path):
+    numbers = {"params": {"a": np.float64(1)}, "stderr": {"a": np.float64(2)}}
+    fit = Fit(inference="mle", **numbers, log_likelihood=0.0, converged=True)
+    (target := tmp_path / "target").touch(0o600)
+    (link := tmp_path / "link").symlink_to(target)
+    getattr(fit, method)(link)
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600
+    read_back = load(target).stderr["a"] if method == "save" else read(target, "stderr").value
+    assert read_back == 2
+
+
+def test_a_last_row_that_equals_the_total_reads_back_quietly(tmp_path):
+    data = Measurements([[1, 2], [2, 3], [3, 5], [6, 10]], names=["x", "y"])
+    data.write(path := tmp_path / "table.csv")
+    assert read(path).value.tolist() == data.value.tolist()
 
 
 def test_a_pipe_is_written_to_and_not_replaced(tmp_path):

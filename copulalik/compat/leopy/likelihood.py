@@ -18,6 +18,7 @@ from copulalik.data import Measurements
 from copulalik.data.problems import refuse, warn
 from copulalik.inference import programs
 from copulalik.likelihood.table import log_likelihood
+from copulalik.numerics.masks import unmasked
 from copulalik.populations import correlation
 from copulalik.populations.copula import Copula
 
@@ -271,7 +272,7 @@ def _model(parameters: Any, number: int) -> Any:
 
 
 def _by_row(given: Any, name: str, rows: int) -> np.ndarray:
-    array = np.asarray(given, float)
+    array = np.asarray(unmasked(given), float)
     array = array.reshape(-1, 1) if array.ndim < 2 else array
     if array.ndim > 2 or len(array) not in (1, rows) or not array.shape[1]:
         raise ValueError(
@@ -283,7 +284,7 @@ def _by_row(given: Any, name: str, rows: int) -> np.ndarray:
 
 def _by_cell(given: Any, name: str, present: np.ndarray) -> np.ndarray:
     """(Nobs, Nvar), as LEO-Py's code has it. The transpose, in its manual, is the second choice."""
-    array = np.asarray(given, float)
+    array = np.asarray(unmasked(given), float)
     for layout in (array, array.T):
         with suppress(ValueError):
             cells = np.broadcast_to(layout, present.shape)
