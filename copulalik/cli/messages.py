@@ -37,7 +37,7 @@ def as_options(message: object, args: argparse.Namespace) -> str:
             parts = [*_flat(ast.literal_eval(value))] if value else []
         except (ValueError, SyntaxError):
             return match[0]
-        quote = str if name == "zero" else shlex.quote
+        quote = str if name in ("zero", "error_corr") else shlex.quote
         return " ".join(f"{option} {quote(part)}" for part in parts) or option
 
     return _KEYWORD.sub(spelled, str(message))
@@ -46,7 +46,10 @@ def as_options(message: object, args: argparse.Namespace) -> str:
 def _flat(value: Any, key: str = "") -> Iterator[str]:
     if isinstance(value, dict):
         for name, item in value.items():
-            yield from _flat(item, f"{key}.{name}" if key else str(name))
+            if isinstance(name, tuple):  # a pair of variables
+                yield from _flat((*name, item))
+            else:
+                yield from _flat(item, f"{key}.{name}" if key else str(name))
     elif isinstance(value, list):
         yield from (part for item in value for part in _flat(item))
     elif isinstance(value, tuple):

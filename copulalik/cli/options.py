@@ -1,12 +1,14 @@
 """The options that subcommands share: which table to read, and how to fit it."""
 
 import argparse
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from copulalik.analyses import sample
 from copulalik.data import Measurements, read
+from copulalik.data.roles import MAY_BE_NUMBERS, PREFERENCES
 
 _SAMPLER_OPTIONS = ("draws", "warmup", "chains", "target_accept", "checkpoint")
 _FILE_OPTIONS = (
@@ -19,7 +21,6 @@ _FILE_OPTIONS = (
     "format",
     "max_bytes",
 )
-_MAY_BE_NUMBERS = ("error", "error_minus", "error_plus", "upper", "lower")
 
 
 class Parser(argparse.ArgumentParser):
@@ -68,11 +69,13 @@ def _seed(text: str) -> int:
 
 
 def _column_role(text: str) -> tuple[str, str, Any]:
+    if coded := re.fullmatch(r"([^=]+?)\.codes\.(.*)=(\w+)", text):
+        return coded[1], "codes", {coded[2]: coded[3]}
     target, _, column = text.partition("=")
     variable, _, role = target.rpartition(".")
     if not (variable and role and column):
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form VARIABLE.ROLE=COLUMN")
-    return variable, role, _number_or_text(column) if role in _MAY_BE_NUMBERS else column
+    return variable, role, _number_or_text(column) if role in MAY_BE_NUMBERS else column
 
 
 def add_table(parser: argparse.ArgumentParser) -> None:
@@ -86,7 +89,11 @@ def add_table(parser: argparse.ArgumentParser) -> None:
         type=_column_role,
         metavar="VARIABLE.ROLE=COLUMN",
         help="name a variable's columns in place of all guessing, as in y.error=dy or "
-        "y.is_upper=flag; errors and bounds may be numbers; may be repeated",
+        "y.is_upper=flag, or y.flag=remark with y.codes.U=upper; errors and bounds may be "
+        "numbers; may be repeated",
+    )
+    group.add_argument(
+        "--ignore", action="append", default=[], metavar="COLUMN", help="leave a column out"
     )
     group.add_argument(
         "--missing", action="append", default=[], metavar="MARK", help="marks a gap, as -999 may"
@@ -107,7 +114,7 @@ def add_table(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="for values with no error: a number, median or max",
     )
-    add("--prefer", choices=["value", "limit"], help="where a row has both, and no flag")
+    add("--prefer", choices=PREFERENCES, help="where a row has both, and no flag")
     add("--keep-sentinels", action="store_true", help="take numbers such as -999 as real")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or , if the file leaves it open")
     add(
@@ -147,7 +154,8 @@ def read_table(
     """The table that the command line names."""
     columns: dict[str, dict[str, Any]] = {}
     for variable, role, column in args.column:
-        columns.setdefault(variable, {})[role] = column
+        roles = columns.setdefault(variable, {})
+        roles[role] = roles.get(role, {}) | column if isinstance(column, dict) else column
     pairs = {(first, second): _number_or_text(x) for first, second, x in args.error_corr}
     data = read(
         source_of(args),
@@ -160,6 +168,7 @@ def read_table(
         prefer=args.prefer,
         check_sentinels=not args.keep_sentinels,
         decimal=args.decimal,
+        ignore=args.ignore,
         **file_options(args),
         **options,
     )

@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from copulalik.data.measurements import Measurements
 
 KINDS = ("measured", "upper", "lower", "interval", "missing")
+_WIDTH = 100  # characters
+_MOST_UNUSED = 200  # names in the text; the HTML holds them all
+_UNFOLDED = 20
 
 
 class Origin(NamedTuple):
@@ -17,11 +20,12 @@ class Origin(NamedTuple):
 
     columns: dict[str, str]  # per variable, the columns that were read and what was done since
     notes: tuple[str, ...]
+    unused: tuple[str, ...] = ()  # the source's other columns
 
     def after(self, names: tuple[str, ...], step: str) -> "Origin":
         """The record once `step` has been applied to the named variables."""
         steps = {n: f"{self.columns[n]}; {step}" if n in self.columns else step for n in names}
-        return Origin(self.columns | steps, self.notes)
+        return self._replace(columns=self.columns | steps)
 
 
 def counts(data: "Measurements") -> dict[str, dict[str, int]]:
@@ -42,7 +46,27 @@ def as_text(data: "Measurements") -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     widths[len(KINDS) + 1 :] = [0]  # the columns used stay flush left
     lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
-    return "\n".join([_title(data), *lines, *map(printable, data.origin.notes)])
+    notes = map(printable, data.origin.notes)
+    return "\n".join([_title(data), *lines, *notes, *_unused_lines(data.origin.unused)])
+
+
+def _unused_lines(unused: tuple[str, ...]) -> list[str]:
+    items = [repr(name) for name in unused[:_MOST_UNUSED]]
+    if more := unused[_MOST_UNUSED:]:
+        items.append(f"and {len(more)} more (see .origin.unused)")
+    lines = ["Not used:"] if items else []
+    for k, item in enumerate(items, 1):
+        if len(lines[-1]) + len(item) + 2 > _WIDTH and k > 1:
+            lines.append(" ")
+        lines[-1] += f" {item}{'.' if k == len(items) else ','}"
+    return lines
+
+
+def _unused_html(unused: tuple[str, ...]) -> str:
+    names = escape(", ".join(map(repr, unused)), quote=False)
+    if len(unused) > _UNFOLDED:
+        return f"<details><summary>Not used: {len(unused)} columns</summary>{names}</details>"
+    return f"<p>Not used: {names}.</p>" if unused else ""
 
 
 def as_html(data: "Measurements") -> str:
@@ -55,7 +79,7 @@ def as_html(data: "Measurements") -> str:
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><table><caption>{_title(data)}</caption>'
         f"<thead><tr>{_tagged('th', head)}</tr></thead><tbody>{rows}</tbody></table>"
-        f"{_tagged('p', list(data.origin.notes))}</div>"
+        f"{_tagged('p', list(data.origin.notes))}{_unused_html(data.origin.unused)}</div>"
     )
 
 

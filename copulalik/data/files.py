@@ -82,6 +82,7 @@ def _from_content(source: Any, options: FileOptions) -> Table:
             text, options.delimiter, options.header, set(options.skip_lines), options.comment
         )
         blank_vizier_nulls(table, head)
+    table.cds |= "vizier" in head.lower()
     table.notes += notes
     return table
 

@@ -26,6 +26,7 @@ def from_cds(source: str | list[str], readme: str | None) -> Table:
     reader = ascii.get_reader(reader_cls=ascii.Cds, fill_values=[("", "0")])
     reader.header.readme = readme
     table = from_memory(reader.read(source))
+    table.cds = True
     for column in reader.header.cols:
         stated = _CDS_NULL.match(column.description)
         null = _number(getattr(column, "null", None) or (stated[1] if stated else ""))

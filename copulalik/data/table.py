@@ -29,6 +29,7 @@ class Table:
     continental: bool = False  # semicolons hint that 1.200 may mean 1200
     index: set[str] = field(default_factory=set)  # columns that were a DataFrame's index
     recipe: dict[str, Any] | None = None
+    cds: bool = False  # from the CDS or the AAS, whose prefixes have fixed meanings
 
     @classmethod
     def of(cls, named: Iterable[tuple[str, np.ndarray]], **details: Any) -> "Table":
@@ -65,6 +66,8 @@ class Table:
     def find(self, name: Any) -> str:
         """The one column that the user means by `name`."""
         found = self.matches(str(name))
+        if not found and str(name).endswith(".0") and str(name)[:-2] in self.repeated:
+            return str(name)[:-2]
         if len(found) > 1:
             raise DataError(f"{name!r} may mean any of the columns {listed(found)}. Name one.")
         if not found:
@@ -75,8 +78,15 @@ class Table:
                 + "".join(f" {note}" for note in self.notes)
             )
         if found[0] in self.repeated:
-            raise DataError(f"Several columns are named {found[0]!r}. Give each its own name.")
+            raise DataError(
+                f"Several columns are named {found[0]!r}. Give each its own name, or call them "
+                f"'{found[0]}.0', '{found[0]}.1' and so on."
+            )
         return found[0]
+
+    def spelled(self, column: str) -> str:
+        """The name by which `find` gives this column."""
+        return f"{column}.0" if column in self.repeated else column
 
     def unit(self, name: str) -> str:
         """The column's unit, or ""."""
