@@ -1,5 +1,7 @@
 """When a flat relation gives the wrong slope: python -m benchmarks.relations_bias"""
 
+import warnings
+
 import numpy as np
 
 import copulalik as cl
@@ -26,6 +28,7 @@ def simulate(
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "A flat relation is biased")  # which is what is measured
     rng, rows = np.random.default_rng(0), []
     for case in CASES:
         tables, cells = [simulate(rng, *case) for _ in range(TABLES)], []

@@ -1,7 +1,7 @@
 """Whether taking a relation to be flat along its length biases this table's fit.
 
 The measure is how far the relation moves when the true values along it are given a normal
-distribution. That costs a second fit, which is spared where the errors alone show it needless.
+distribution. That costs a second fit, which is spared where a first-order estimate settles it.
 """
 
 import warnings
@@ -17,7 +17,7 @@ from copulalik.inference.optimise import map_estimate, mle
 from copulalik.inference.problem import Problem
 
 _MATTERS = 0.5  # standard errors, at which a 95% interval covers 92%
-_WORTH_A_FIT = 0.2  # standard errors by the first-order estimate
+_NEGLIGIBLE, _CERTAIN = 0.1, 2.0  # standard errors by the first-order estimate, which runs low
 _ENOUGH = 5  # resamples for each coordinate, to give a covariance
 
 
@@ -28,11 +28,15 @@ def flat_warnings(
     if fit.problem is None or fit.point is None or (found := _placement(fit, resampled)) is None:
         return []
     (place, whiten), (data, guess, choices, *rest) = found, fit.problem.arguments[0]
-    limited = bool(data.censored.any())
-    if not (limited or fit.problem.distributed or (data.missing.any() and choices.codim > 1)):
-        tilt = _expected_tilt(data, guess, choices, place, np.min(fit.params["scatter"]))
-        if np.linalg.norm(whiten[:, : tilt.size] @ tilt.ravel()) < _WORTH_A_FIT:
+    if not (
+        data.censored.any() or fit.problem.distributed or (data.missing.any() and choices.codim > 1)
+    ):
+        tilt = _expected_tilt(data, guess, choices, place, np.min(fit.params["scatter"])).ravel()
+        expected = np.linalg.norm(whiten[: tilt.size, : tilt.size] @ tilt)
+        if expected < _NEGLIGIBLE:
             return []
+        if expected > _CERTAIN:
+            return [_message(data, f"about {expected:.0f} standard errors or more")]
     proper = choices._replace(components=1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
@@ -47,11 +51,16 @@ def flat_warnings(
     slopes = ""
     if np.size(fit.params["slope"]) == 1:
         slopes = f", and the slope from {fit.params['slope']:.4g} to {other.params['slope']:.4g}"
-    return [
-        f"A flat relation is biased by this table's {'limits or errors' if limited else 'errors'}: "
-        f"a normal population along it moves the relation by {shift:.1f} standard errors{slopes}. "
-        'Fit with along="normal", and compare along="mixture".'
-    ]
+    return [_message(data, f"{shift:.1f} standard errors{slopes}")]
+
+
+def _message(data: Measurements, move: str) -> str:
+    causes = ["limits"] * bool(data.censored.any()) + ["gaps"] * bool(data.missing.any())
+    return (
+        f"A flat relation is biased by this table's {' or '.join([*causes, 'errors'])}: a normal "
+        f'population along it moves the relation by {move}. Fit with along="normal", and compare '
+        'along="mixture".'
+    )
 
 
 def _coordinates(problem: Problem) -> np.ndarray:

@@ -24,13 +24,19 @@ def check_the_warning_and_its_remedy(data, cause, **options):
     proper = cl.fit_relation(data, inference="mle", along="normal", **options)
     assert abs(proper.params["slope"] - 1) < 3 * proper.stderr["slope"]
     assert abs(flat.params["slope"] - 1) > 3 * flat.stderr["slope"]
-    told = float(re.search(r" to ([\d.]+\d)", flat.warnings[0])[1])
-    assert_allclose(told, proper.params["slope"], rtol=1e-3)
     assert flat.converged and "improper" in flat.summary() and "improper" not in proper.summary()
+    return flat, proper
 
 
-def test_unequal_errors():
-    check_the_warning_and_its_remedy(table(1, [0.5, 0.05]), "errors")
+def told(fit, after):
+    return float(re.search(rf" {after} ([\d.]*\d)", fit.warnings[0])[1])
+
+
+def test_a_large_bias_needs_no_second_fit(monkeypatch):
+    monkeypatch.setattr(relation_bias, "mle", pytest.fail)
+    flat, proper = check_the_warning_and_its_remedy(table(1, [0.5, 0.05]), "errors")
+    move = (proper.params["slope"] - flat.params["slope"]) / flat.stderr["slope"]
+    assert 0.6 * move < told(flat, "about") <= move
 
 
 @pytest.mark.slow
@@ -41,13 +47,15 @@ def test_the_bias_is_judged_by_the_errors_that_are_shown():
     for rows, resamples in ((data, 0), (data.replace(weight=np.full(1000, 1e-3)), 100)):
         with pytest.warns(cl.FitWarning, match="biased"):
             fit = cl.fit_relation(rows, inference="mle", bootstrap=resamples)
-        moves.append(float(re.search(r"by ([\d.]+) standard", fit.warnings[0])[1]))
+        moves.append(told(fit, "about"))
     assert_allclose(*moves, rtol=0.25)
 
 
 @pytest.mark.slow
 def test_limits():
-    check_the_warning_and_its_remedy(table(1, 0.1, -0.5), "limits or errors", limits="censored")
+    data = table(1, 0.1, -0.5)
+    flat, proper = check_the_warning_and_its_remedy(data, "limits or errors", limits="censored")
+    assert_allclose(told(flat, "to"), proper.params["slope"], rtol=1e-3)
     assert not cl.fit_relation(table(1, 0.1, -2.3), inference="mle", limits="censored").warnings
 
 
