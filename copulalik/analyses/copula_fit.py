@@ -122,7 +122,7 @@ class CopulaFit(Fit):
         if self.criterion or self.draws or self.problem is None or "optimizer" in self.settings:
             return super()._maximised()
         data, design, _ = self.problem.arguments[0]
-        return copula_inference.criterion_of(data, design, self.inference)
+        return copula_inference.criterion_of(data.layout.limited, design, self.inference)
 
     def _law(self) -> Law:
         corr = np.asarray(self.params.get("corr", np.eye(1)), float)

@@ -1,7 +1,7 @@
 """Send a copula fit to the algorithm that suits it."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from jax import Array
 from copulalik.analyses import copula_checks, copula_knowledge, copula_model
 from copulalik.analyses.copula_families import EMPIRICAL, FLEXIBLE
 from copulalik.analyses.copula_model import Design, model
+from copulalik.analyses.informative import informative
 from copulalik.data import Measurements
 from copulalik.data.problems import listed
 from copulalik.inference import basis, checks, direct, sandwich
@@ -86,7 +87,7 @@ def run(
             f"or over {sandwich.MOST_CURVATURE} parameters. Use fit.replicates()."
         )
     centres = tuple(name for own in _centres(design) for name in own)
-    criterion = criterion_of(data, design, inference)
+    criterion = criterion_of(informative(data).censored.any(0), design, inference)
     task = direct.Task(problem, data, plain, criterion, centres, magnification(problem))
     if inference == "em":
         fit, trace = em(task, start, design.step(data), design.site_values, **options)
@@ -110,14 +111,14 @@ def log_likelihood_of(fit: Fit, weight: np.ndarray) -> float:
     return float(problem.program("reweighted", total, *args)(*args))
 
 
-def criterion_of(data: Measurements, design: Design, inference: str) -> Criterion:
-    """What EM and the direct search maximise."""
+def criterion_of(limited: Iterable[bool], design: Design, inference: str) -> Criterion:
+    """What EM and the direct search maximise. `limited` says which variables have limits."""
     knowledge, lasso = design.knowledge, None
     if knowledge.penalty is not None:
         lasso = copula_knowledge.ENTRIES, float(np.asarray(knowledge.penalty))
     # Beyond a limit nothing else would keep a centre from running off.
-    limited = zip(data.layout.limited, _centres(design), strict=True)
-    priors = [name for has_limits, own in limited if has_limits for name in own]
+    variables = zip(limited, _centres(design), strict=True)
+    priors = [name for has_limits, own in variables if has_limits for name in own]
     priors += [copula_knowledge.GUESS] * (knowledge.guess is not None)
     return Criterion(None if inference == "map" else tuple(priors), lasso)
 

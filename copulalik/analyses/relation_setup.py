@@ -63,12 +63,7 @@ def without_idle(data: Measurements, kinds: tuple[str, ...]) -> tuple[Measuremen
     used = True if data.weight is None else data.weight[:, None] > 0
     literal = data.measured | (np.array(kinds) == "censored")
     telling = informative(data, leeway=2.0)
-    # Where its other cells carry a row beyond the rest, even a distant limit may bind.
-    points = marks(telling.value, telling.lower, telling.upper)
-    whole = points[~telling.missing.any(1)]
-    low, high = whole.min(0, initial=np.inf), whole.max(0, initial=-np.inf)
-    beyond = (np.maximum(low - points, points - high) > (high - low) / 4).any(1, keepdims=True)
-    idle = telling.missing & ~data.missing & literal & used & ~beyond
+    idle = telling.missing & ~data.missing & literal & used & ~_within_reach(data, telling)
     if not idle.any():
         return data, []
     cells = {key: np.where(idle, np.nan, getattr(data, key)) for key in ("value", "lower", "upper")}
@@ -77,6 +72,20 @@ def without_idle(data: Measurements, kinds: tuple[str, ...]) -> tuple[Measuremen
         "count as gaps: their errors or limits reach far beyond all other values."
     )
     return data.replace(**cells), [note]
+
+
+@np.errstate(all="ignore")  # a variable may have no range
+def _within_reach(data: Measurements, telling: Measurements) -> np.ndarray:
+    """Cells that may bind after all, as their row's other cells carry it far beyond the rest."""
+    points = marks(telling.value, telling.lower, telling.upper)
+    whole = points[~telling.missing.any(1)]
+    if not len(whole):
+        return np.ones(points.shape, bool)
+    middle, half = (whole.max(0) + whole.min(0)) / 2, np.ptp(whole, axis=0) / 2
+    carried = np.nan_to_num(np.abs(points - middle) / half).max(1, keepdims=True)
+    bound = np.minimum(np.abs(data.lower - middle), np.abs(data.upper - middle))
+    distance = np.fmax(np.where(data.censored, bound, 0.0), data.error) / half
+    return (carried > 1.5) & (distance < 4 * carried)
 
 
 def usable_rows(data: Measurements, codim: int, flat: bool) -> np.ndarray:

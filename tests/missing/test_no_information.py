@@ -119,6 +119,15 @@ def test_a_flexible_marginal_and_its_imputations(kind):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fitted marginal")
+def test_a_flexible_marginal_whose_only_limit_says_nothing():
+    value = np.random.default_rng(1).normal(10, 1, 96)
+    value[0] = np.nan
+    both = (cl.Measurements(value, upper=u) for u in (np.where(np.isnan(value), 100, np.nan), None))
+    assert_unmoved(*(cl.fit_copula(table, "semiparametric") for table in both))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fitted marginal")
 @pytest.mark.parametrize("kind", ["noisy cell", "noisy limit"])
 def test_a_flexible_marginal_with_errors(kind):
     both = (table.select("y") for table in tables(0, kind))
@@ -165,6 +174,10 @@ def test_a_flat_relation_names_the_cells_it_leaves_out_and_keeps_a_limit_that_bi
     value, upper = np.array(data.value), np.array(data.upper)
     value[0, 0], upper[0, 1] = np.nanmax(value) * 2, np.nanmax(value) * 1.5
     bound = ANALYSES["flat relation"](data.replace(value=value, upper=upper))
+    upper[0, 1] *= 100
+    loose = ANALYSES["flat relation"](data.replace(value=value, upper=upper))
+    upper[0, 1] = np.nan
+    assert_unmoved(loose, ANALYSES["flat relation"](data.replace(value=value, upper=upper)))
     assert bound.params["slope"] < fit.params["slope"] - fit.stderr["slope"]
 
 
