@@ -8,7 +8,7 @@ import numpy as np
 from copulalik.data.clues import Case, Clue, standing
 from copulalik.data.contents import holds_marks
 from copulalik.data.conventions import Conventions
-from copulalik.data.error_clues import error_clues, sky_position, stated_level
+from copulalik.data.error_clues import described_level, error_clues, sky_position, stated_level
 from copulalik.data.headings import (
     DETECTED,
     ERROR,
@@ -96,7 +96,7 @@ class Accounts:
         measured = {h.owner for h in found.values() if h.link == Link.WHOLE and h.says(ERROR, "de")}
         free = [h for c, h in found.items() if c not in busy and (h.owner or c not in measured)]
         values = values - {h.column for h in free if h.link != Link.OTHER and h.words} or values
-        values = {column for column in values if not self._is_category(column)}
+        values = {column for column in values if not self._is_category(column)} or values
         ordered = sorted(values, key=position.__getitem__)
         places = [position[column] for column in ordered]
         durations = [column for column in ordered if is_duration(column)]
@@ -105,7 +105,7 @@ class Accounts:
         for heading in free:
             owner = heading.owner
             if owner is None:
-                k = bisect(places, position[heading.column])
+                k = max(bisect(places, position[heading.column]), 1)
                 owner = self._neighbour(heading, ordered[max(k - 2, 0) : k + 1], durations)
             if owner:
                 about.setdefault(owner, []).append(heading)
@@ -115,7 +115,7 @@ class Accounts:
 
     def _is_category(self, column: str) -> bool:
         numbers = self.reader.cells(column).number
-        return len(numbers) > 5 and bool(np.isin(numbers, (0, 1)).all())
+        return len(numbers) > 10 and bool(np.isin(numbers, range(4)).all())
 
     def _neighbour(self, heading: Heading, nearby: list[str], durations: list[str]) -> str | None:
         """The value column that a heading which names none is taken to be about."""
@@ -129,6 +129,8 @@ class Accounts:
         if not nearby:
             return None
         owner = min(nearby, key=lambda other: distance(column, other))
+        if self._headings.position[column] == 0 and len(self.table.columns) == 3:
+            owner = nearby[-1]  # ASURV's layout: the flag of y, then x and y
         gap, narrow = distance(column, owner), len(self.table.columns) <= _NARROW
         if heading.link == Link.OTHER:
             telling = heading.says(ERROR - {"ci", "se"}, LIMIT - {"nd"}, {"e"})
@@ -165,6 +167,8 @@ class Accounts:
                 self._take(name, clue)
                 proposed |= clue.roles
         roles |= stated_level(self._case(roles))
+        if clue := described_level(self._case(roles)):
+            self._take(name, clue)
         if clue := sky_position(self._case(roles)):
             self._take(name, clue._replace(meaning="be in mas"))
 
@@ -223,12 +227,13 @@ class Accounts:
             mappings[name] = dict(self.roles[name])
             sentences += self.caveats.get(name, [])
             for clue in self.doubts.get(name, []):
-                columns = list(dict.fromkeys(_described_by(clue.roles))) or [
-                    mappings[name]["error"]
-                ]
                 mappings[name] |= clue.roles
+                columns = list(dict.fromkeys(_described_by(clue.roles)))
                 doubted += columns
-                kind = "variable" if columns[0] in self.roles else "unused column"
+                if not columns:  # the doubt is about a column in use
+                    kind, columns = "column", _described_by(self.roles[name])[:1]
+                else:
+                    kind = "variable" if columns[0] in self.roles else "unused column"
                 noun, verb = (f"{kind}s", "seem") if len(columns) > 1 else (kind, "seems")
                 sentences.append(
                     f"For {name!r}, the {noun} {listed(columns)} {verb} to {clue.meaning}."

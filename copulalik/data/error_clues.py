@@ -27,6 +27,7 @@ _GAIA_PIPELINE = re.compile(r".*_(?:gspphot|gspspec|flame|msc\d?|esphs|espucd|qs
 _GAIA_COLUMN = re.compile(r"source_id|designation|parallax|pmra|ra_dec_corr|phot_g_.*|plx|source")
 _GAIA_POSITION = {"ra_error", "dec_error", "e_ra_icrs", "e_de_icrs"}
 _RIGHT_ASCENSION = re.compile(r"ra(_?(?:icrs|deg|j2000))?")
+_DESCRIBED_LEVEL = re.compile(r"(?<![\d.])(?:[123][- ]?(?:sigma|σ)|(?:68|9[059]) ?%)", re.I)
 _DEGREES_PER_MAS = 1 / 3.6e6
 
 
@@ -64,6 +65,18 @@ def stated_level(case: Case) -> Roles:
         return _level(level_of(remark[0])[0])
     unit = case.reader.table.units.get(case.roles.get("error", ""), "")
     return _level(level_of(unit)[0])
+
+
+def described_level(case: Case) -> Clue | None:
+    """A level that only the catalogue's description of the error column states."""
+    column = case.roles.get("error", case.roles.get("error_plus", ""))
+    text = re.sub(r"[{}$\\]", "", case.reader.table.descriptions.get(column, ""))
+    stated = _DESCRIBED_LEVEL.search(text)
+    # "Error, or 3 sigma upper limit" is about the limits.
+    if not stated or "error_sigmas" in case.roles or re.search(r"(upper|lower) limit", text, re.I):
+        return None
+    roles = _level(level_of(stated[0])[0])
+    return Clue(roles, f"hold errors at {stated[0]}") if roles else None
 
 
 def _level(sigmas: float | None) -> Roles:

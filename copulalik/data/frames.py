@@ -68,9 +68,11 @@ def _from_pairs(pairs: Iterable[tuple[Any, Any]]) -> Table:
         )
     n = max(lengths.values(), default=1)
     units = {name.strip(): getattr(values, "unit", None) for name, values in given}
+    about = {name.strip(): getattr(values, "description", None) for name, values in given}
     return Table.of(
         ((name, column if column.ndim else np.repeat(column, n)) for name, column in columns),
         units={name: str(unit) for name, unit in units.items() if unit is not None},
+        descriptions={name: text for name, text in about.items() if isinstance(text, str)},
     )
 
 

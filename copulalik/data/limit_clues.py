@@ -91,7 +91,7 @@ def _true_or_false(case: Case, heading: Heading, truth: np.ndarray, survival: bo
         return None
     is_lower = survival or heading.says(LOW, {"right", "lolim", "lowerlimit"})
     if heading.words <= _CENSORED and heading.words:  # which gives no direction
-        is_lower |= standing(case.value, limits) > 0.9
+        is_lower |= standing(case.value, limits) > 0.75
     side = "lower" if is_lower and not heading.says({"left"}) else "upper"
     meaning = f"mark limits: {side} ones where it is {'false or 0' if is_good else 'true or 1'}"
     if not is_good:

@@ -38,7 +38,8 @@ def from_cds(source: str | list[str], readme: str | None) -> Table:
 
 def blank_vizier_nulls(table: Table, head: str) -> None:
     """Empty the cells that the `#Column` lines of a VizieR download declare to be null."""
-    for name, description in _VIZIER_COLUMN.findall(head):
+    table.descriptions = dict(_VIZIER_COLUMN.findall(head))
+    for name, description in table.descriptions.items():
         if name in table.columns and (stated := _CDS_NULL.match(description)):
             column, null = table.columns[name], _number(stated[1])
             table.columns[name] = np.where([_number(cell) == null for cell in column], "", column)

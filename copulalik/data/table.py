@@ -23,6 +23,7 @@ class Table:
     columns: dict[str, np.ndarray]
     repeated: set[str]  # names that the source gave to several columns
     units: dict[str, str] = field(default_factory=dict)
+    descriptions: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # choices that the user should be able to see
     lines: np.ndarray | None = None  # the file's line of each row, from 1
     decimal: str | None = None  # the mark that most of the file uses

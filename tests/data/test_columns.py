@@ -150,6 +150,17 @@ def test_errors_become_one_standard_deviation(heading, expected):
     )
 
 
+def test_a_level_in_a_catalogues_description_is_put_to_the_user():
+    text = "#Column\te_age\t(F4.2)\t{}\nage\te_age\n10\t0.2\n11\t0.4\n"
+    table = text.format("The 2{sigma} uncertainty in age")
+    with pytest.warns(DataWarning, match="'e_age' seems to hold errors at 2sigma") as caught:
+        read(source(table))
+    data = read(source(table), columns=advice(caught[0].message, "columns"))
+    assert_allclose(data.error[:, 0], [0.1, 0.2])
+    for plain in ("1{sigma} uncertainty", "Error, or 3{sigma} upper limit"):
+        assert_allclose(read(source(text.format(plain))).error[:, 0], [0.2, 0.4])
+
+
 def test_repeated_headings_belong_to_the_column_before_them():
     text = "a,±2σ,b,±2σ\n10,0.2,20,0.6\n11,0.4,23,0.8\n"
     assert_allclose(as_advised(text, ["a", "b"]).error, [[0.1, 0.3], [0.2, 0.4]])
@@ -194,6 +205,15 @@ def test_a_flag_that_names_no_variable_goes_to_the_one_it_splits():
     data = as_advised(table, ["loss", "costs"])
     assert_limits(data, loss > 3, "lower")
     assert not data.censored[:, 1].any()
+
+
+@pytest.mark.parametrize("order", [("flag", "x", "y"), ("group", "flag", "y")])
+def test_asurv_flags_belong_to_the_last_column(order):
+    marked = np.tile(MARKED, 2)
+    table = {"flag": -marked, "x": ERRORS * 2, "y": VALUES * 2, "group": [1, 2] * 6}
+    data = as_advised({name: table[name] for name in order})
+    assert_limits(data, marked, k=1)
+    assert not data.censored[:, 0].any()
 
 
 def test_exoplanet_archive():
