@@ -69,7 +69,7 @@ def stated_level(case: Case) -> Roles:
 
 def described_level(case: Case) -> Clue | None:
     """A level that only the catalogue's description of the error column states."""
-    column = case.roles.get("error", case.roles.get("error_plus", ""))
+    column = case.roles.get("error") or case.roles.get("error_plus") or ""
     text = re.sub(r"[{}$\\]", "", case.reader.table.descriptions.get(column, ""))
     stated = _DESCRIBED_LEVEL.search(text)
     # "Error, or 3 sigma upper limit" is about the limits.
