@@ -11,6 +11,7 @@ from copulalik.data.header import SAMPLE, Row, find_header, holds_number
 from copulalik.data.notation import decimal_mark
 from copulalik.data.problems import DataError, lines_of
 from copulalik.data.table import Table
+from copulalik.data.typography import spelled
 from copulalik.data.units import without_decoration
 
 _VIZIER = re.compile(r"^RESOURCE=|VizieR")
@@ -69,6 +70,7 @@ def tabulate(
             f"Whole rows seem to stand in the one column {names[0]!r}. Split them into columns, "
             "with no quotes around a row."
         )
+    _join_errors(grid, names)
     is_vizier = any(_VIZIER.search(" ".join(row.cells)) for row in comments)
     units = found.units if is_vizier else without_decoration(found.units)
     table = Table.of(
@@ -94,3 +96,16 @@ def tabulate(
 
 def _holds_whole_rows(name: str, cells: Sequence[str]) -> bool:
     return bool(re.search(r"\S,\S", name)) and all("," in cell for cell in cells)
+
+
+def _join_errors(grid: np.ndarray, names: Sequence[str]) -> None:
+    """Move "± 0.1" from the one or two nameless columns that follow a value into its cell."""
+    for k in (k for k in range(1, len(names)) if names[k - 1] and not names[k]):
+        signs = {spelled(cell) for cell in grid[:, k]} - {""}
+        if not signs or not all(sign.startswith("±") for sign in signs):
+            continue
+        end = k + 2 if signs == {"±"} else k + 1
+        if end <= len(names) and not names[end - 1]:
+            for row in grid:
+                row[k - 1] = " ".join(row[k - 1 : end]) if row[end - 1] else row[k - 1]
+            grid[:, k:end] = ""

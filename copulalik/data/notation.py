@@ -15,6 +15,7 @@ GAPS = frozenset(
 BELOW = frozenset({"<", "<=", "≤", "<<", "≲"})
 ABOVE = frozenset({">", ">=", "≥", ">>", "≳"})
 
+_LONGEST = 400  # characters, which leaves room for any float written out in full
 _POWER = r"[ed][-+]?\d+"
 _DECIMAL = r"(?:\d+(?:[.,]\d+)*\.?|[.,]\d+)"
 _SIZE = rf"{_DECIMAL}(?:{_POWER})?"
@@ -138,12 +139,14 @@ def _split(text: str) -> _Parts | None:
 
 def is_number(text: str) -> bool:
     """Whether the cell holds a value or a limit, whatever its decimal mark."""
+    if len(text) > _LONGEST:  # a whole line, when a wrong separator is tried
+        return False
     return _split(text) is not None or _split(without_mark(text)) is not None
 
 
 def is_bare_number(text: str) -> bool:
     """The same without percentages and footnote marks, since 95% and 2a also head columns."""
-    return "%" not in text and _split(text) is not None
+    return "%" not in text and len(text) <= _LONGEST and _split(text) is not None
 
 
 def is_undetected(text: str) -> bool:

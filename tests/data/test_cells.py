@@ -299,3 +299,12 @@ def test_thousands_among_hundreds_are_doubted():
     assert column("1.200", "987", decimal=",").value[:, 0].tolist() == [1200, 987]
     assert column("1.125", "2", "30").value[:, 0].tolist() == [1.125, 2, 30]
     assert column("120.125", "300").value[:, 0].tolist() == [120.125, 300]
+
+
+@pytest.mark.parametrize(
+    "text", ["x,,,y\n1,±,0.1,2\n<3,,,4", "x,,y\n1,±0.1,2\n<3,,4", "x,,y\n1,+/- 0.1,2\n<3,,4"]
+)
+def test_an_error_in_nameless_columns_after_its_value(text):
+    data = read(io.StringIO(text))
+    assert data.names == ("x", "y") and data.error.tolist() == [[0.1, 0], [0, 0]]
+    assert_array_equal(data.value, [[1, 2], [nan, 4]])
