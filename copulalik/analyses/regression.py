@@ -146,8 +146,8 @@ def _by_bic(
     for count in range(1, max(min(_MOST_COMPONENTS, len(data) // 10), 1) + 1):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
-            options = {"seed": seed, "starts": 1 if count == 1 else 3, "check_accuracy": False}
-            options["errors"] = "hessian"  # only the likelihood is used
+            options: dict[str, Any] = {"seed": seed, "starts": 1 if count == 1 else 3}
+            options |= {"check_accuracy": False, "errors": "hessian"}  # only BIC is used
             fit = _fit(data, design._replace(components=count), given, likelihood, "mle", options)
         # A component that has shrunk onto one exact value has an unbounded likelihood.
         scales = np.reshape(fit.params["x_scale"], (count, -1))

@@ -197,7 +197,7 @@ def fit_relation(
     if bootstrap:
         result = _bootstrapped(result, bootstrap, options.get("seed", 0))
     if flat and not axes:
-        shared = {key: options[key] for key in ("dtype", "devices") if key in options}
+        shared = {key: value for key, value in options.items() if key in ("dtype", "devices")}
         doubts += relation_bias.flat_warnings(fit, result.bootstrap, shared)
     for message in doubts:
         warnings.warn(message, FitWarning, stacklevel=2)

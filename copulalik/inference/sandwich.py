@@ -103,7 +103,7 @@ def _scores(problem: Problem, z: np.ndarray, root: np.ndarray, rows: _Rows) -> n
 
 def _root_of(scores: np.ndarray) -> np.ndarray:
     """A square root of Σ s sᵀ."""
-    return np.linalg.qr(scores, mode="r").T
+    return np.transpose(np.linalg.qr(scores, mode="r"))
 
 
 def _stderr(fit: Fit, root: np.ndarray) -> dict[str, np.ndarray]:
