@@ -48,8 +48,8 @@ def test_noisy_variables_equal_brute_force(size):
     columns, compiled, expected = case(size, 16, [(1e-4, 100), *[(0.03, 10)] * (size - 1)])
     data = table_of(columns)
     params = each_row([0, 1], data)
-    assert_allclose(compiled(params, data)[0], [expected(data, i) for i in range(16)], atol=1e-2)
-    assert_gradient(compiled, params, data, 5e-3, 3e-3)
+    assert_allclose(compiled(params, data)[0], [expected(data, i) for i in range(16)], atol=2e-4)
+    assert_gradient(compiled, params, data, 5e-4, 3e-3)
 
 
 def test_one_noisy_variable_beside_exact_limits():

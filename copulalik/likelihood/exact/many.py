@@ -1,11 +1,14 @@
-"""Three or more variables, by quasi-Monte Carlo over common factors.
+"""Three or more variables, by a lattice rule over common factors.
 
 Write the scores as a common normal part plus independent noise, and the errors' scores likewise.
 Given the common part the variables are independent, and each is a one-dimensional quadrature.
-What is left is smooth, however sharp the limits are. It is importance-sampled at fixed points
-about an expectation-propagation fit (Minka 2001).
+What is left is smooth, however sharp the limits are. It is summed over a lattice, laid about an
+expectation-propagation fit (Minka 2001). All rows share the lattice, so their errors add up rather
+than cancel, and each row must be right to many digits.
 """
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,15 +24,23 @@ from copulalik.likelihood.exact.propagation import Sites
 from copulalik.likelihood.row import map_columns
 from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.panels import Panels, Rule
-from copulalik.numerics.points import normal_points
+from copulalik.numerics.points import normal_rule
+from copulalik.numerics.splines import interpolate
 
 _MOST_SWEEPS = 10
-_WIDENING = 1.08  # a proposal a little too wide keeps the weights bounded
+_REACH = 6.0  # of a table, in standard deviations of the proposal
 
 
 def rule_for(accuracy: int) -> Rule:
     extra = accuracy - 1
     return Rule(10 + 2 * extra, 6 + 4 * extra, 1e-6 / 30**extra)
+
+
+def _point_count(variables: int, correlated: bool) -> int:
+    """The lattice's size at the default accuracy. Correlated errors double its dimension."""
+    if correlated:
+        return 2**15 if variables == 3 else 2**16
+    return 2**12 if variables <= 4 else 2**13 if variables <= 6 else 2**14
 
 
 def _split(cov: Array) -> tuple[Array, Array]:
@@ -97,7 +108,11 @@ def _propagate(
 
 
 def plan(axes: Sequence[Axis], law: Factored) -> tuple[list[list[Panels]], Sites]:
-    """Panels that cover each variable's posterior, and the sites that go with them."""
+    """Panels that cover each variable's posterior, and the sites that go with them.
+
+    Beyond a limit or under a large error the likelihood levels off, so the posterior's tail is the
+    population's, and longer than the sites say. Panels and points are placed for weaker sites.
+    """
     axes, law = stop_gradient((list(axes), law))
 
     def place(axis: Axis, mean: Array, cov: Array, own: Array) -> tuple[list[Panels], Points]:
@@ -114,13 +129,13 @@ def plan(axes: Sequence[Axis], law: Factored) -> tuple[list[list[Panels]], Sites
         columns = zip(axes, law.mean + before[0], law.own + before[1], law.own, strict=True)
         placed, nodes = map(list, zip(*map_columns(place, columns), strict=True))
         sites = _propagate(axes, nodes, law, sites, 8)
-        after = propagation.cavities(law.loading, sites)
+        after = propagation.cavities(law.loading, propagation.weakened(law.loading, sites, 0.4))
         old, new = (jnp.diagonal(law.own + cavity[1], 0, 1, 2) for cavity in (before, after))
         moved = ((after[0] - before[0]) ** 2 > 0.25 * new) | (jnp.abs(jnp.log(new / old)) > 0.4)
         return count + 1, moved.any(), placed, sites, after
 
     sites = Sites(jnp.zeros_like(law.own), jnp.zeros_like(law.mean))
-    prior = propagation.cavities(law.loading, sites)
+    prior = jnp.zeros_like(law.mean), law.loading @ law.loading.mT
     unplaced = [axis.unplaced() for axis in axes]
     _, _, placed, sites, _ = jax.lax.while_loop(
         lambda state: (state[0] < _MOST_SWEEPS) & state[1], sweep, (0, True, unplaced, sites, prior)
@@ -128,20 +143,71 @@ def plan(axes: Sequence[Axis], law: Factored) -> tuple[list[list[Panels]], Sites
     return placed, sites
 
 
-def proposal(law: Factored, sites: Sites, accuracy: int) -> tuple[Array, Array]:
-    """The scores' conditional means at each point, (P, K, d), and the points' log weights."""
-    centre, root = propagation.posterior(law.loading, sites)
-    count = (512 if len(centre) <= 6 else 1024) * 4 ** (accuracy - 1)
-    fixed = jnp.asarray(normal_points(count, len(centre)), centre.dtype)
-    factors = centre + _WIDENING * solve_triangular(root, fixed.T, lower=True, trans=1).T
-    log_volume = jnp.log(_WIDENING / jnp.diagonal(root)).sum() - jnp.log(count)
-    log_weights = 0.5 * (fixed**2 - factors**2).sum(-1) + log_volume
-    return law.mean + jnp.einsum("kdf,pf->pkd", law.loading, factors), log_weights
+def _squares(matrix: Array, points: Array, shift: Array | float = 0.0) -> Array:
+    """|matrix @ x + shift|² for each column x. Adding up rows is quicker than XLA's reduction."""
+    return sum(jnp.unstack((matrix @ points + shift) ** 2), jnp.zeros_like(points[0]))
+
+
+class Proposal(NamedTuple):
+    """Points for the common factors: a linear map of a fixed rule."""
+
+    centre: Array  # (K, d), the scores' conditional means at the middle
+    slopes: Array  # (K, d, K d), and how they follow the rule's coordinates
+    fixed: Array  # (K d, P)
+    log_weights: Array  # (P,)
+
+    @staticmethod
+    def of(law: Factored, sites: Sites, count: int) -> "Proposal":
+        """About `count` points, which reach as far into the tails as that many can afford."""
+        size = law.loading.shape[-1]
+        # Reach wastes points in every dimension, so it fades as they grow thinner along each.
+        widening = min(1 + 0.22 * math.log(count) / size, 1.6)
+        middle, sharp = propagation.posterior(law.loading, sites)
+        root = propagation.precision_root(law.loading, sites.precision * max(widening**-4, 0.28))
+        scale = solve_triangular(root, jnp.eye(size, dtype=root.dtype), lower=True).T
+        fixed, log_weights = (
+            jnp.asarray(x, root.dtype) for x in normal_rule(count, size, widening)
+        )
+        # Scaled so that the sites' own normal law is integrated exactly.
+        log_mass = log_sum(log_weights - 0.5 * _squares(sharp.T @ scale, fixed))
+        log_weights -= log_mass + jnp.log(jnp.diagonal(sharp)).sum()
+        log_weights -= 0.5 * _squares(scale, fixed, middle[:, None])
+        return Proposal(law.mean + law.loading @ middle, law.loading @ scale, fixed, log_weights)
+
+    def means(self, k: int) -> Array:
+        """Variable k's conditional means at each point, (P, d)."""
+        return self.centre[k] + (self.slopes[k] @ self.fixed).T
 
 
 def terms_at(axis: Axis, points: Points, means: Array, own: Array) -> Array:
     """`log_terms` at each of the proposal's points: (P, nodes)."""
     return jax.vmap(lambda mean: log_terms(points, mean, own, kinds_of(axis)))(means)
+
+
+def _log_factor(
+    axis: Axis, points: Points, own: Array, centre: Array, slopes: Array, fixed: Array, size: int
+) -> Array:
+    """The cell's log probability at each point, from a table of `size` entries a side.
+
+    It depends on the factors only through d conditional means, and smoothly.
+    """
+    spread = jnp.linalg.norm(slopes, axis=-1, keepdims=True)
+    grid = centre[:, None] + spread * jnp.linspace(-_REACH, _REACH, size, dtype=spread.dtype)
+    points = jax.tree.map(lambda x: x[:, None], points)
+    terms = points.log_prior(grid[0], own[0, 0])
+    if points.noise is None:
+        terms += points.log_report
+    else:
+        reports = log_given(points.noise, grid[1], own[1, 1], kinds_of(axis))
+        terms = terms[:, :, None] + reports[:, None]
+    table = log_sum(terms, 0)
+    possible = ~jnp.isneginf(table).any()
+    standard = slopes / spread @ fixed
+    inside = functools.reduce(jnp.logical_and, jnp.abs(standard) < _REACH)
+    positions = (jnp.clip(standard, -_REACH, _REACH) + _REACH) * ((size - 1) / (2 * _REACH))
+    values = interpolate(jnp.where(possible, table, 0.0), positions)
+    values = jnp.where(possible & inside, values, -jnp.inf)
+    return jnp.where(axis.present, values, 0.0)
 
 
 def log_integral(
@@ -151,11 +217,13 @@ def log_integral(
     axes, law = made_alike(axes), Factored.of(mean, cov, noise_corr)
     placed, sites = plan(axes, law)
     nodes = map_columns(Axis.nodes, zip(axes, placed, strict=True))
-    # These steps carry the gradient, so that it is the slope of the value that is returned.
-    means, total = proposal(law, _propagate(axes, nodes, law, sites, 6), accuracy)
-
-    def log_factor(axis: Axis, points: Points, means: Array, own: Array) -> Array:
-        return jnp.where(axis.present, log_sum(terms_at(axis, points, means, own), -1), 0.0)
-
-    columns = zip(axes, nodes, means.swapaxes(0, 1), law.own, strict=True)
-    return log_sum(sum(map_columns(log_factor, columns), total))
+    if len(axes) > 3:
+        # With this many the rule's own error shows, and it moves with the sites. These steps
+        # carry the gradient, so that it is the slope of the value that is returned.
+        sites = _propagate(axes, nodes, law, sites, 6)
+    count = _point_count(len(axes), noise_corr is not None) * 2 ** (accuracy - 1)
+    proposal = Proposal.of(law, sites, count)
+    size = (64 if noise_corr is None else 24) * (1 + accuracy)
+    log_factor = functools.partial(_log_factor, fixed=proposal.fixed, size=size)
+    columns = zip(axes, nodes, law.own, proposal.centre, proposal.slopes, strict=True)
+    return log_sum(sum(map_columns(log_factor, columns), proposal.log_weights))

@@ -69,13 +69,14 @@ def posterior_row(
     noise_corr = noise_correlation(row, np.arange(len(axes)))
     law = many.Factored.of(given.mean, given.cov, noise_corr)
     placed, sites = many.plan(axes, law)
-    means, log_weights = many.proposal(law, sites, accuracy)
+    proposal = many.Proposal.of(law, sites, 1024 * 3 ** (accuracy - 1))
+    log_weights = proposal.log_weights
 
     histograms, shares = [], []
     for k, (axis, panels) in enumerate(zip(axes, placed, strict=True)):
         pieces = jax.vmap(lambda i, a=axis, p=panels: a.nodes(p, (i, _PIECES)))(jnp.arange(_PIECES))
         points = jax.tree.map(jnp.ravel, pieces)
-        terms = many.terms_at(axis, points, means[:, k], law.own[k])
+        terms = many.terms_at(axis, points, proposal.means(k), law.own[k])
         totals = log_sum(terms, -1)
         log_weights += jnp.where(axis.present, totals, 0.0)
         shares.append(jnp.nan_to_num(jnp.exp(terms - totals[:, None])))

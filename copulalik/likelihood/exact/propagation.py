@@ -18,11 +18,22 @@ class Sites(NamedTuple):
     shift: Array  # (K, d)
 
 
+def precision_root(loading: Array, precisions: Array) -> Array:
+    """The Cholesky factor of the factors' precision, under sites with these precisions."""
+    precision = jnp.einsum("kif,kij,kjg->fg", loading, precisions, loading)
+    return jnp.linalg.cholesky(precision + jnp.eye(len(precision), dtype=precision.dtype))
+
+
 def posterior(loading: Array, sites: Sites) -> tuple[Array, Array]:
     """The factors' mean, and the Cholesky factor of their precision."""
-    precision = jnp.einsum("kif,kij,kjg->fg", loading, sites.precision, loading)
-    root = jnp.linalg.cholesky(precision + jnp.eye(len(precision), dtype=precision.dtype))
+    root = precision_root(loading, sites.precision)
     return cho_solve((root, True), jnp.einsum("kif,ki->f", loading, sites.shift)), root
+
+
+def weakened(loading: Array, sites: Sites, share: float) -> Sites:
+    """Sites with a `share` of the precision, which leave the factors' mean where it is."""
+    pull = jnp.einsum("kij,kj->ki", sites.precision, loading @ posterior(loading, sites)[0])
+    return Sites(share * sites.precision, sites.shift - (1 - share) * pull)
 
 
 def _determinant(a: Array) -> Array:
