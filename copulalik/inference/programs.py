@@ -1,6 +1,5 @@
 """Compiled programs, kept for reuse, and the precision in which they run."""
 
-import functools
 import hashlib
 import os
 import threading
@@ -13,6 +12,7 @@ import jax
 import numpy as np
 
 from copulalik.inference import cache
+from copulalik.numerics.compiling import compiler_options
 
 CAPACITY = 64
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
@@ -55,10 +55,8 @@ def begin(
         future.set_result(stored)
         return future
     function = cache.unseen(function) if path else function
-    lowered, options = lower(function), {}
+    lowered, options = lower(function), compiler_options(brief)
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-    if jax.default_backend() == "cpu":
-        options = _quick_emitters() | ({"xla_backend_optimization_level": 0} if brief else {})
 
     def work() -> None:
         try:
@@ -96,17 +94,6 @@ def result_of(future: Future) -> Any:
             for key in [key for key, kept in _kept.items() if kept is future]:
                 del _kept[key]
     return future.result()
-
-
-@functools.cache
-def _quick_emitters() -> dict[str, Any]:
-    """XLA's older code generator, where it still exists: it takes half the time, for equal code."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(abs).lower(np.float32(1)).compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
 
 
 def float_type(dtype: Any) -> np.dtype:

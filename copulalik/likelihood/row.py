@@ -1,5 +1,6 @@
 """One row of a table as a population's kernel sees it, and the walk over all rows."""
 
+import functools
 from collections.abc import Callable, Hashable, Iterable
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -13,10 +14,12 @@ from copulalik.data.measurements import Measurements
 from copulalik.likelihood.cell import Cell, cells_of
 from copulalik.likelihood.kernel import Noise
 from copulalik.likelihood.noise import Opaque
+from copulalik.numerics.compiling import compiler_options, is_outermost
 from copulalik.numerics.logspace import as_float
 from copulalik.numerics.spreading import local
 
 PyTree = Any
+_FEW_ROWS = 8  # optimising their code would take seconds, to save milliseconds a call
 
 
 class Row(NamedTuple):
@@ -99,13 +102,23 @@ def map_columns(function: Callable[..., PyTree], columns: Iterable[tuple]) -> li
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function(static, *arrays)` under `jit`, traced afresh if it is given a user's function."""
-    cached = jax.jit(function, static_argnums=0)
+    """`function(static, *arrays)` under `jit`, traced afresh if it is given a user's function.
+
+    Called outside any transformation, it is compiled in the quick way, as a fit's programs are.
+    """
+    nested = jax.jit(function, static_argnums=0)
+
+    @functools.cache
+    def outermost(brief: bool) -> Callable[..., Any]:
+        return jax.jit(function, static_argnums=0, compiler_options=compiler_options(brief))
 
     def call(static: Any, *arrays: PyTree) -> Any:
         leaves = jax.tree.leaves(arrays, is_leaf=lambda x: isinstance(x, Opaque))
         if any(isinstance(leaf, Opaque) for leaf in leaves):
             return jax.jit(lambda *arrays: function(static, *arrays))(*arrays)
-        return cached(static, *arrays)
+        if not is_outermost(leaves):
+            return nested(static, *arrays)
+        brief = any(isinstance(x, Measurements) and len(x) <= _FEW_ROWS for x in arrays)
+        return outermost(brief)(static, *arrays)
 
     return call

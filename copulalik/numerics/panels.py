@@ -185,43 +185,42 @@ def refine(integrand: Integrand, breaks: Array, rule: Rule) -> Panels:
     Neither the integrand nor the breaks may carry a gradient.
     """
     breaks = _take(breaks, _ranks(breaks) == jnp.arange(len(breaks))[:, None])
-    state = _survey(integrand, breaks[:-1], breaks[1:], rule.order)
-    spare = rule.slots - len(state.start)
-    if spare >= 0:
-        blank = _Survey(0.0, 0.0, -jnp.inf, -jnp.inf, 0.0, 0.0)  # type: ignore[arg-type]
-        state = jax.tree.map(
-            lambda x, fill: jnp.concatenate([x, jnp.full(spare, fill, x.dtype)]),
-            state,
-            blank,
-        )
-    else:
-        kept = _take(
-            jnp.arange(len(state.start)), _ranks(-state.log_mass) == jnp.arange(rule.slots)[:, None]
-        )
-        state = jax.tree.map(lambda x: x[kept], state)
+    # The first panels go through the loop too, two at a time, so the integrand is compiled once.
+    pairs = len(breaks) // 2
+    breaks = jnp.append(breaks, breaks[-1])
+    given = jnp.stack([breaks[k : k + 2 * pairs : 2] for k in range(3)])
     log_tolerance = math.log(max(rule.tolerance, float(jnp.finfo(breaks.dtype).eps)))
 
     def unfinished(carry: tuple[_Survey, int]) -> Array:
-        state, splits = carry
+        state, step = carry
         allowed = state.log_mass.max() + log_tolerance
         # A split loses the lightest panel for certain, while a panel's error is only a bound.
         lightest = state.log_mass.min() + math.log(100)
         worthwhile = state.log_error.max() > jnp.maximum(allowed, lightest)
-        return worthwhile & (splits < _MOST_SPLITS)
+        return (step < pairs) | worthwhile & (step < pairs + _MOST_SPLITS)
 
-    def split(carry: tuple[_Survey, int]) -> tuple[_Survey, int]:
-        state, splits = carry
-        worst, lightest = _first(state.log_error), _first(-state.log_mass)
-        start, cut, end = (_take(x, worst) for x in (state.start, state.cut, state.end))
-        halves = _survey(integrand, jnp.stack([start, cut]), jnp.stack([cut, end]), rule.order)
+    def advance(carry: tuple[_Survey, int]) -> tuple[_Survey, int]:
+        state, step = carry
+        splitting, worst = step >= pairs, _first(state.log_error)
+        halved = _take(jnp.stack([state.start, state.cut, state.end]), worst)
+        ends = jnp.where(splitting, halved, _take(given, jnp.arange(pairs) == step))
+        new = _survey(integrand, ends[:2], ends[1:], rule.order)
+        log_mass, slots = state.log_mass, []
+        for k in range(2):
+            # A given panel takes a slot only from a lighter one.
+            slot = _first(-log_mass) & (splitting | (new.log_mass[k] >= log_mass))
+            slots.append(slot if k else jnp.where(splitting, worst, slot))
+            log_mass = jnp.where(slots[k] & ~splitting, new.log_mass[k], log_mass)
         state = jax.tree.map(
-            lambda old, new: jnp.where(worst, new[0], jnp.where(lightest, new[1], old)),
+            lambda old, two: jnp.where(slots[1], two[1], jnp.where(slots[0], two[0], old)),
             state,
-            halves,
+            new,
         )
-        return state, splits + 1
+        return state, step + 1
 
-    state, _ = jax.lax.while_loop(unfinished, split, (state, 0))
+    blank = (0.0, 0.0, -jnp.inf, -jnp.inf, 0.0, 0.0)
+    state = _Survey(*(jnp.full(rule.slots, fill, breaks.dtype) for fill in blank))
+    state, _ = jax.lax.while_loop(unfinished, advance, (state, 0))
     matters = state.log_mass > state.log_mass.max() + log_tolerance - 10
     log_mass = jnp.where(matters & (state.end > state.start), state.log_mass, -jnp.inf)
     return Panels(state.start, state.end, log_mass, state.log_error, state.spacing, rule.order)

@@ -2,9 +2,9 @@
 
 import jax
 
-from copulalik.inference.programs import _quick_emitters
+from copulalik.numerics.compiling import compiler_options
 
 
 def quick_jit(function):
-    options = _quick_emitters() | {"xla_backend_optimization_level": 0}
+    options = compiler_options(brief=True)
     return jax.jit(function, compiler_options=options)
