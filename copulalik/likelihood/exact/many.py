@@ -49,7 +49,9 @@ def _split(cov: Array) -> tuple[Array, Array]:
     root = jax.lax.rsqrt(jnp.diagonal(precision))
     # The trace of a high power is a smooth bound on the largest eigenvalue.
     power = jnp.linalg.matrix_power(precision * root * root[:, None], 8)
-    own = 0.98 * root**2 * jnp.sum(power**2) ** (-1 / 16)
+    size = jnp.linalg.norm(power)  # taken out before the next powers, which would overflow
+    rest = jnp.linalg.norm(jnp.linalg.matrix_power(power / size, 4))
+    own = 0.98 * root**2 * size ** (-1 / 8) * rest ** (-1 / 32)
     return own, jnp.linalg.cholesky(cov - jnp.diag(own))
 
 
@@ -160,11 +162,15 @@ class Proposal(NamedTuple):
     def of(law: Factored, sites: Sites, count: int) -> "Proposal":
         """About `count` points, which reach as far into the tails as that many can afford."""
         size = law.loading.shape[-1]
-        # Reach wastes points in every dimension, so it fades as they grow thinner along each.
+        # Widening wastes points in every dimension, so it fades as they thin out along each.
         widening = min(1 + 0.22 * math.log(count) / size, 1.6)
         middle, sharp = propagation.posterior(law.loading, sites)
-        root = propagation.precision_root(law.loading, sites.precision * max(widening**-4, 0.28))
-        scale = solve_triangular(root, jnp.eye(size, dtype=root.dtype), lower=True).T
+        eye = jnp.eye(size, dtype=sharp.dtype)
+        # Weakening the sites wastes them only in the dimensions that the cells inform.
+        informed = size - jnp.sum(solve_triangular(sharp, eye, lower=True) ** 2)
+        share = 0.15 + 0.85 * jnp.exp(-0.6 * math.log(count) / (informed + 0.01))
+        root = propagation.precision_root(law.loading, share * sites.precision)
+        scale = solve_triangular(root, eye, lower=True).T
         fixed, log_weights = (
             jnp.asarray(x, root.dtype) for x in normal_rule(count, size, widening)
         )
@@ -223,7 +229,7 @@ def log_integral(
         sites = _propagate(axes, nodes, law, sites, 6)
     count = _point_count(len(axes), noise_corr is not None) * 2 ** (accuracy - 1)
     proposal = Proposal.of(law, sites, count)
-    size = (64 if noise_corr is None else 24) * (1 + accuracy)
+    size = (64 if noise_corr is None else 28) * (1 + accuracy)
     log_factor = functools.partial(_log_factor, fixed=proposal.fixed, size=size)
     columns = zip(axes, nodes, law.own, proposal.centre, proposal.slopes, strict=True)
     return log_sum(sum(map_columns(log_factor, columns), proposal.log_weights))
