@@ -8,9 +8,9 @@ import numpy as np
 
 
 @functools.cache
-def _quick_emitters() -> dict[str, bool]:
+def _quick_emitters() -> dict[str, Any]:
     """XLA's older code generator, where it still exists: it takes half the time, for equal code."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(abs).lower(np.float32(1)).compile(options)
     except jax.errors.JaxRuntimeError:
