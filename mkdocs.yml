@@ -18,6 +18,7 @@ nav:
   - choosing.md
   - data.md
   - fitting.md
+  - plans.md
   - populations.md
   - regression.md
   - relations.md

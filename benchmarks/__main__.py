@@ -5,7 +5,16 @@ import os
 import subprocess
 import sys
 
-NAMES = ("likelihoods", "rectangles", "regression", "relations", "missing", "selection", "scale")
+NAMES = (
+    "likelihoods",
+    "planning",
+    "rectangles",
+    "regression",
+    "relations",
+    "missing",
+    "selection",
+    "scale",
+)
 PLATFORMS = {"cpu": "cpu", "gpu": "cuda,cpu", "tpu": "tpu,cpu"}
 
 

@@ -4,7 +4,6 @@ python -m benchmarks.scale [rows] [variables] [float32] [first] [repeats]
 """
 
 import gc
-import json
 import os
 import resource
 import subprocess
@@ -23,7 +22,7 @@ import numpyro.distributions as dist
 import copulalik as cl
 from benchmarks import leopy_peer, likelihoods, xgass_model
 from benchmarks.censoring import reported
-from benchmarks.timing import data_file, machine, print_table, timed
+from benchmarks.timing import apart, data_file, print_table, timed, write_tables
 
 COSTS = ("compiling, s", "µs a row", "CPU µs a row", "peak MB")
 
@@ -33,13 +32,6 @@ def megabytes(field: str = "VmHWM") -> float:
     if (status := Path("/proc/self/status")).is_file():
         return int(status.read_text().partition(f"{field}:")[2].split()[0]) * 1024 / 1e6
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
-def apart(function: Callable[..., Any], *args: Any) -> Any:
-    """The result of a call in a new process, whose peak memory is then its own."""
-    call = f"scale.{function.__name__}(*{args!r})"
-    code = f"import json; from benchmarks import scale; print(json.dumps({call}))"
-    return json.loads(subprocess.check_output([sys.executable, "-c", code]).splitlines()[-1])
 
 
 def lognormals(count: int, size: int = 2) -> cl.Measurements:
@@ -63,7 +55,8 @@ def line(count: int, seed: int = 0) -> cl.Measurements:
 def copula_total(family: Any, p: jax.Array, data: cl.Measurements) -> jax.Array:
     identity = np.eye(size := len(data.names))
     marginals = [family(p[k], p[size + k]) for k in range(size)]
-    return cl.log_likelihood(cl.Copula(marginals, identity + p[-1] * (1 - identity)), data).sum()
+    population = cl.Copula(marginals, identity + p[-1] * (1 - identity))
+    return cl.log_likelihood(population, data, method="exact" if size == 2 else "moment").sum()
 
 
 def line_total(p: jax.Array, data: cl.Measurements) -> jax.Array:
@@ -186,9 +179,4 @@ def repeats() -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (repeats, first, rows, variables, float32)}
-    if unknown := set(sys.argv[1:]) - set(tables):
-        raise SystemExit(f"{sorted(unknown)} is unknown. Choose from {', '.join(tables)}.")
-    print(machine("leopy-stat"))
-    for chosen in sys.argv[1:] or tables:
-        tables[chosen]()
+    write_tables(repeats, first, rows, variables, float32)

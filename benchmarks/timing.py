@@ -1,8 +1,12 @@
 """Clocks, tables and data that the benchmarks share."""
 
+import inspect
+import json
 import os
 import platform
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import PackageNotFoundError, version
@@ -25,6 +29,28 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     result = jax.block_until_ready(function())
     return result, time.perf_counter() - start
+
+
+def apart(function: Callable[..., Any], *args: Any) -> Any:
+    """The result of a call in a new process, whose peak memory and compiling are then its own."""
+    module, name = Path(inspect.getfile(function)).stem, function.__name__
+    code = (
+        f"import json; from benchmarks.{module} import {name}; print(json.dumps({name}(*{args!r})))"
+    )
+    env = {key: x for key, x in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
+    return json.loads(
+        subprocess.check_output([sys.executable, "-c", code], env=env).splitlines()[-1]
+    )
+
+
+def write_tables(*writers: Callable[[], None]) -> None:
+    """Run those that the command line names, or else all."""
+    tables = {writer.__name__: writer for writer in writers}
+    if unknown := set(sys.argv[1:]) - set(tables):
+        raise SystemExit(f"{sorted(unknown)} is unknown. Choose from {', '.join(tables)}.")
+    print(machine("leopy-stat"))
+    for chosen in sys.argv[1:] or tables:
+        tables[chosen]()
 
 
 def side_by_side(*functions: Callable[[], Any], rounds: int = 7, least: float = 0.2) -> list[float]:

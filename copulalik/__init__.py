@@ -15,6 +15,7 @@ from copulalik.inference.abc import abc
 from copulalik.inference.bootstrap import Bootstrap, bootstrap
 from copulalik.inference.cache import compile_cache
 from copulalik.inference.fit import Fit, FitWarning
+from copulalik.inference.model_plans import ModelPlans, plans_at_mode
 from copulalik.inference.optimise import map_estimate, mle
 from copulalik.inference.reweighting import Reweighting, reweight, tune_approximation
 from copulalik.inference.sampling import nuts
@@ -22,6 +23,8 @@ from copulalik.likelihood import arc, ring  # noqa: F401  (they register their f
 from copulalik.likelihood.convolved import Convolved
 from copulalik.likelihood.noise import LinearNoise, LogNormalNoise, ProportionalNoise
 from copulalik.likelihood.observed import Observed, observe
+from copulalik.likelihood.planned.plan import Plan
+from copulalik.likelihood.planning import plan
 from copulalik.likelihood.s_construction import observed_correlation
 from copulalik.likelihood.selection.base import AllOf, Approximate
 from copulalik.likelihood.selection.injections import InjectionReport, Injections
@@ -74,8 +77,10 @@ __all__ = [
     "LogNormalNoise",
     "Measurements",
     "Mixture",
+    "ModelPlans",
     "NegativeHypergeometric",
     "Observed",
+    "Plan",
     "ProportionalNoise",
     "Regression",
     "RegressionFit",
@@ -109,6 +114,8 @@ __all__ = [
     "nuts",
     "observe",
     "observed_correlation",
+    "plan",
+    "plans_at_mode",
     "quantile",
     "read",
     "regress",

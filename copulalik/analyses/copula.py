@@ -23,6 +23,7 @@ from copulalik.analyses.copula_model import design_of
 from copulalik.data import Measurements, read
 from copulalik.inference import checks
 from copulalik.inference.fit import Fit, FitWarning
+from copulalik.inference.progress import shown
 
 
 def fit_copula(
@@ -101,14 +102,18 @@ def fit_copula(
     remarks = copula_checks.check_pairs(data, design, inference)
     remarks += copula_checks.too_few_rows(data, design, inference)
     if counts and len(candidates) > 1:
-        held_out = _held_out(data, candidates, settings, options.get("seed", 0))
+        with shown("Cross-validating", options.get("progress", True)):
+            held_out = _held_out(data, candidates, settings, options.get("seed", 0))
         components = max(held_out, key=lambda count: held_out[count])
         counts = dict.fromkeys(counts, components)
         design = design_of(data, families, counts, width, knowledge, **given)
     if components is None or isinstance(components, Mapping):
         components = counts  # a refit with other weights must keep the parameters' shapes
 
-    fit, extra = copula_inference.run(data, design, inference, likelihood, given["init"], options)
+    with shown("Fitting", inference != "nuts" and options.get("progress", True)):
+        fit, extra = copula_inference.run(
+            data, design, inference, likelihood, given["init"], options
+        )
     for name in ("devices", "checkpoint"):  # they belong to this run, not to a refit or a file
         options.pop(name, None)
     named = zip(data.names, families, strict=True)

@@ -16,6 +16,7 @@ from copulalik.inference import checks, programs
 from copulalik.inference.criterion import Criterion
 from copulalik.inference.fit import Fit, FitWarning
 from copulalik.inference.problem import Problem
+from copulalik.inference.progress import shown
 from copulalik.populations.copula import Copula
 from copulalik.populations.empirical import Empirical
 
@@ -152,7 +153,9 @@ class CopulaFit(Fit):
         settings["errors"] = "hessian"  # these weights need no check
         settings.setdefault("width", "paper")  # for a fit saved when there was no other rule
         weight = np.ones(len(self.data)) if self.data.weight is None else self.data.weight
-        with warnings.catch_warnings():
+        if self.method == "moment":  # whatever "auto" stands for today
+            settings["method"] = "moment"
+        with warnings.catch_warnings(), shown("Refitting", settings.get("progress", True)):
             warnings.simplefilter("ignore", FitWarning)
             factors = rng.dirichlet(np.ones(len(weight)), count) * len(weight)
             found = [fit_copula(self.data.replace(weight=weight * f), **settings) for f in factors]

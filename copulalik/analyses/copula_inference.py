@@ -18,6 +18,7 @@ from copulalik.inference.criterion import Criterion
 from copulalik.inference.em import em
 from copulalik.inference.fit import Fit
 from copulalik.inference.optimise import map_estimate, mle
+from copulalik.inference.planning.planner import as_fitted
 from copulalik.inference.problem import Problem
 from copulalik.inference.row_terms import magnification
 from copulalik.inference.sampling import nuts
@@ -46,8 +47,11 @@ def run(
     families, knowledge = [family for family, _ in design.layout], design.knowledge
     plain, options = is_plain(data, likelihood), dict(options)
     errors = options.pop("errors", None)
+    if inference != "nuts":  # the caller shows the progress
+        options.pop("progress", None)
     sandwich.require_known(errors, inference)
     if inference == "em" or EMPIRICAL in families:
+        options.pop("planned", None)  # exact values and gaps need no nodes
         copula_checks.check_em(data, design, inference, plain)
     if EMPIRICAL in families:
         if errors == "sandwich":
@@ -100,12 +104,13 @@ def run(
 
 def log_likelihood_of(fit: Fit, weight: np.ndarray) -> float:
     """The log likelihood at a fit's result, had its rows these weights."""
-    problem, point = fit._fitted()
+    # A row of no weight is planned too, so the fit's plan serves the rows that it left out.
+    problem, point = as_fitted(fit), fit._fitted()[1]
 
     def total(z: Array, weight: Array, arrays: list[Array]) -> Array:
-        return problem.run(z, arrays).log_likelihood(
-            data=lambda observed: observed.data._with({"weight": weight})
-        )
+        (site,) = problem.run(z, arrays).data_sites().values()
+        data = site["fn"].data._with({"weight": weight})
+        return site["fn"].replace(data=data).with_nodes(site["fn"].nodes).log_prob(data.value).sum()
 
     args = point.astype(problem.dtype), weight.astype(problem.dtype)
     return float(problem.program("reweighted", total, *args)(*args))

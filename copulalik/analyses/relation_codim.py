@@ -9,6 +9,7 @@ import numpy as np
 from copulalik.analyses.relation import RelationFit, fit_relation
 from copulalik.data import Measurements, read
 from copulalik.inference.fit import FitWarning
+from copulalik.inference.progress import shown
 
 _CLOSE = 6.0  # a difference in BIC below which the evidence is not strong
 
@@ -66,7 +67,7 @@ def choose_codim(
     data = data if isinstance(data, Measurements) else read(data)
     isotropic = along == "normal" if isotropic is None else isotropic
     fits = {}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), shown("Fitting", options.get("progress", True)):
         warnings.simplefilter("ignore", FitWarning)  # a wrong codimension may well fit badly
         for codim in range(1, max(len(data.names), 2)):
             fits[codim] = fit_relation(

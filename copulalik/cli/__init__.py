@@ -1,5 +1,6 @@
 """The `copulalik` command. Each subcommand is a module with `add_to` and `run`."""
 
+import gc
 import io
 import sys
 import warnings
@@ -20,6 +21,9 @@ BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one subcommand, print its summary, and give the exit status."""
+    if argv is None:  # the process is ours, and sweeping what JAX imports and traces is slow
+        gc.freeze()
+        gc.set_threshold(200_000, 50, 100)
     parser = Parser(
         prog="copulalik",
         description="Fit tables with error bars, limits, gaps and correlations.",

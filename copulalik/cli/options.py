@@ -217,8 +217,7 @@ def inference_options(args: argparse.Namespace) -> dict[str, Any]:
     options = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
     if args.checkpoint and args.inference == "gibbs":
         raise ValueError("--checkpoint is for NUTS. Use --inference nuts.")
-    if args.inference in ("nuts", "gibbs"):
-        return {**options, "progress": not args.quiet}
-    if unused := [name for name in _SAMPLER_OPTIONS if name in options]:
+    unused = [name for name in _SAMPLER_OPTIONS if name in options]
+    if unused and args.inference not in ("nuts", "gibbs"):
         raise ValueError(f"--{unused[0].replace('_', '-')} is for sampling. Add --inference nuts.")
-    return options
+    return {**options, "progress": not args.quiet}

@@ -1,5 +1,6 @@
 """What can be told from a model's arguments alone: their rows, their name, their precision."""
 
+import copy
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,6 +21,19 @@ def is_table(node: Any) -> bool:
 
 def tables_in(arguments: Any) -> list[Measurements]:
     return list(filter(is_table, jax.tree.leaves(arguments, is_leaf=is_table)))
+
+
+def structure_in(arguments: Any, dtype: np.dtype) -> Any:
+    """The arguments' tree structure. In float64 it leaves out what float32 could not hold."""
+
+    def plain(node: Any) -> Any:
+        if not is_table(node) or dtype == np.float32:
+            return node
+        other = copy.copy(node)
+        vars(other)["layout"] = node.layout._replace(beyond_float32=())
+        return other
+
+    return jax.tree.structure(jax.tree.map(plain, arguments, is_leaf=is_table))
 
 
 def row_counts(arguments: Any) -> set[int]:

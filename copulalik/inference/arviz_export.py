@@ -11,6 +11,7 @@ from jax import Array
 from copulalik.data.problems import extra
 from copulalik.inference import sites
 from copulalik.inference.fit import Fit
+from copulalik.inference.planning.planner import as_fitted
 
 
 def pointwise(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -18,7 +19,7 @@ def pointwise(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
     Empty, weightless and masked rows are left out: their constant 0 would upset the diagnostics.
     """
-    problem, points = fit._fitted()[0], fit.point_draws
+    problem, points = as_fitted(fit), fit.point_draws
     assert points is not None
 
     def terms(z: Array, arrays: list[Array]) -> Any:

@@ -18,7 +18,11 @@ from copulalik.inference import checks, curvature, quasi_newton, search
 from copulalik.inference.criterion import Criterion
 from copulalik.inference.descent import Objective, Point, as_point
 from copulalik.inference.fit import Fit, FitWarning, visible
+from copulalik.inference.planning.drawing import Draws, drawn
+from copulalik.inference.planning.planner import Planner
+from copulalik.inference.planning.report import PlanReport, Recipe
 from copulalik.inference.problem import Problem
+from copulalik.inference.progress import counted, shown
 from copulalik.inference.row_terms import log_rows, magnification, row_weights
 from copulalik.inference.summary import central_shares
 
@@ -35,11 +39,13 @@ class Bootstrap:
         draws: name -> (resamples, ...), for the resamples whose maximum was found.
         points: the same maxima in the unconstrained coordinates of the fit's `problem`.
         failed: how many resamples are left out because their search did not converge.
+        plan: as in `Fit`, over these maxima.
     """
 
     draws: dict[str, np.ndarray]
     points: np.ndarray
     failed: int
+    plan: PlanReport | None = None
 
     @property
     def stderr(self) -> dict[str, Any]:
@@ -71,6 +77,7 @@ def bootstrap(
     seed: int = 0,
     paired: bool | None = None,
     max_steps: int = 200,
+    progress: bool = True,
 ) -> Bootstrap:
     """Repeat a maximisation, with its priors and penalty, on rows drawn with replacement.
 
@@ -79,30 +86,27 @@ def bootstrap(
         paired: for a model with several tables of one length, whether they describe the same
             objects and are resampled together.
         max_steps: the most gradients spent on one resample. Each starts from the fit.
+        progress: whether to show a line on stderr after a few seconds.
     """
     checks.require_counts(2, resamples=resamples, max_steps=max_steps)
     if not isinstance(fit, Fit) or (criterion := fit._maximised()) is None:
         raise ValueError("bootstrap repeats a maximisation. Pass a result of mle or map_estimate.")
     if not fit.converged or fit.problem is None or fit.point is None:
         raise ValueError("The fit did not converge, so resamples cannot start from it. See why.")
-    problem, centre, rng = fit.problem, fit.point, np.random.default_rng(seed)
-    groups, masks = _tables(problem, paired)
-    rows = sum(map(len, masks))
-    batch = int(np.clip(2**15 // rows, 1, 32)) if problem.outline.closed_form else 1
-    evaluate = _program(problem, groups, masks, batch, criterion)
-    root = _whitening(problem, centre, evaluate([np.ones((1, len(mask))) for mask in masks]))
+    problem, centre, tables = fit.problem, fit.point, _tables(fit.problem, paired)
+    tolerance = max(1e-3, 3 * np.sqrt(np.finfo(problem.dtype).eps * abs(fit.log_likelihood)))
 
-    found, block = [], max(batch, _COUNTS_HELD // rows)
-    for start in range(0, resamples, block):
-        size = min(block, resamples - start)
-        objectives = evaluate([_counts(rng, mask, size) for mask in masks])
-        tolerance = max(1e-3, 3 * np.sqrt(np.finfo(problem.dtype).eps * abs(fit.log_likelihood)))
-        if criterion.lasso is None:
-            found.append(_descend(objectives, size, centre, root, max_steps, tolerance))
-        else:
-            costs = criterion.costs(problem) * magnification(problem)
-            found.append(_descend_with_lasso(objectives, size, centre, root, max_steps, costs))
-    points = np.concatenate(found)
+    def draw(problem: Problem, _: Recipe | None) -> Draws[np.ndarray]:
+        rng = np.random.default_rng(seed)
+        points = _maxima(problem, criterion, centre, tables, resamples, rng, max_steps, tolerance)
+        return Draws(points, np.vstack([centre, points[~np.isnan(points).any(1)]]), centre)
+
+    with shown("Bootstrap", progress):
+        recipe = fit.plan and Recipe.about(fit.plan.recipe.level, centre, fit.point_root)
+        found = drawn(problem, fit.plan and Planner(problem), recipe, draw)
+    for message in found.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    points = found.result
     reached = ~np.isnan(points).any(1)
     if reached.sum() < 2:
         raise ValueError("The resamples did not converge. Raise max_steps=, or sample with NUTS.")
@@ -113,7 +117,38 @@ def bootstrap(
         )
         warnings.warn(message, FitWarning, stacklevel=2)
     values = visible(problem.values(np.where(reached[:, None], points, centre)))
-    return Bootstrap({name: a[reached] for name, a in values.items()}, points[reached], failed)
+    return Bootstrap(
+        {name: a[reached] for name, a in values.items()}, points[reached], failed, found.report
+    )
+
+
+def _maxima(
+    problem: Problem,
+    criterion: Criterion,
+    centre: np.ndarray,
+    tables: tuple[dict[str, int], list[np.ndarray]],
+    resamples: int,
+    rng: np.random.Generator,
+    max_steps: int,
+    tolerance: float,
+) -> np.ndarray:
+    """(resamples, D) maxima, with NaN where the search did not converge."""
+    groups, masks = tables
+    rows = sum(map(len, masks))
+    batch = int(np.clip(2**15 // rows, 1, 32)) if problem.outline.closed_form else 1
+    evaluate = _program(problem, groups, masks, batch, criterion)
+    root = _whitening(problem, centre, evaluate([np.ones((1, len(mask))) for mask in masks]))
+
+    found, block = [], max(batch, _COUNTS_HELD // rows)
+    for start in range(0, resamples, block):
+        size = min(block, resamples - start)
+        objectives = evaluate([_counts(rng, mask, size) for mask in masks])
+        if criterion.lasso is None:
+            found.append(_descend(objectives, size, centre, root, max_steps, tolerance))
+        else:
+            costs = criterion.costs(problem) * magnification(problem)
+            found.append(_descend_with_lasso(objectives, size, centre, root, max_steps, costs))
+    return np.concatenate(found)
 
 
 def _tables(problem: Problem, paired: bool | None) -> tuple[dict[str, int], list[np.ndarray]]:
@@ -181,7 +216,7 @@ def _program(
             value, grad = (np.concatenate(x, dtype=float) for x in zip(*results, strict=True))
             return factor * value[: len(z)], factor * grad[: len(z)]
 
-        return objectives
+        return counted(objectives)
 
     return for_counts
 

@@ -60,7 +60,7 @@ class Kernel:
             function = jax.vmap(function, (0, 0, 0, None))
         example = self._packed([self._idle] * (width or 1))
         role = "nuts", dense, max_depth, width
-        self._program = problem.program(role, function, *example, padded=True)
+        self._program = problem.program(role, function, *example, padded=True, repeated=True)
         if problem.mesh is None and not width:
             with problem.precision():
                 self._idle = jax.device_put(self._idle)

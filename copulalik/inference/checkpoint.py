@@ -20,11 +20,13 @@ from copulalik.data.writing import replace_file
 from copulalik.inference import arguments, processes
 from copulalik.inference.chain import Chain
 from copulalik.inference.fit import FitWarning
+from copulalik.inference.planning.report import Recipe
 from copulalik.inference.problem import Problem
 from copulalik.inference.programs import is_numeric_array
 
 EVERY = 60.0  # seconds
 _HEADER = "copulalik checkpoint 1"
+_ROUTE = "route"  # the method and the plan, which files of the first release do not name
 _CHECKED = 24  # kept draws of each chain, at which a revised density is compared with the saved one
 _MOST_SPREAD = 0.1  # of the change in log density; no mean then moves by more standard deviations
 _MOST_OFFSET = 0.5  # in log likelihood, between two rules for one integral
@@ -60,6 +62,7 @@ class Checkpoint:
         }
         self._run = json.loads(json.dumps(run))
         self.saved = self._read() if self.path.exists() else {}
+        self._route = str(self.saved.get(_ROUTE, json.dumps(["moment", None])))
         if problem.distributed:
             places = [a.tolist() for name, a in self.saved.items() if name.endswith("/near")]
             processes.agree(places, "their checkpoint", "Name a file that all of them can read")
@@ -92,10 +95,22 @@ class Checkpoint:
             "checkpoint=."
         )
 
+    def route(self) -> tuple[str | None, Recipe | None]:
+        """The `method` of the saved run's problem, and its plan."""
+        method, recipe = json.loads(self._route)
+        if recipe is None:
+            return method, None
+        level, centre, nearby = recipe
+        return method, Recipe(level, np.array(centre), np.reshape(nearby, (-1, len(centre))))
+
+    def begin(self, chains: list[Chain], recipe: Recipe | None) -> None:
+        """Start a file for new chains, which also shows that one can be kept."""
+        plan = recipe and (recipe.level, recipe.centre.tolist(), recipe.nearby.tolist())
+        self._route, self.saved = json.dumps([chains[0].kernel.problem.method, plan]), {}
+        self._write(chains)
+
     def resume(self, chains: list[Chain]) -> None:
-        """Put the chains where the file left them. With no file yet, make sure one can be kept."""
-        if not self.saved:
-            return self._write(chains)
+        """Put the chains where the file left them."""
         for index, chain in enumerate(chains):
             own = (item for item in self.saved.items() if item[0].startswith(f"{index}/"))
             chain.restore({name.partition("/")[2]: value for name, value in own})
@@ -148,7 +163,7 @@ class Checkpoint:
     def _write(self, chains: list[Chain]) -> None:
         if not self._first:
             return
-        arrays: dict[str, Any] = {_HEADER: json.dumps(self._run)}
+        arrays: dict[str, Any] = {_HEADER: json.dumps(self._run), _ROUTE: self._route}
         for index, chain in enumerate(chains):
             arrays |= {f"{index}/{name}": value for name, value in chain.snapshot().items()}
         np.savez(content := io.BytesIO(), **arrays)

@@ -11,6 +11,8 @@ import numpy as np
 from copulalik.inference import basis, processes, sandwich, sites
 from copulalik.inference.descent import Point
 from copulalik.inference.fit import Fit, FitWarning, visible
+from copulalik.inference.planning import bias
+from copulalik.inference.planning.planner import Planner, as_fitted
 from copulalik.inference.problem import Problem
 from copulalik.inference.row_terms import row_weights
 
@@ -47,12 +49,18 @@ def finish(fit: AnyFit, check_accuracy: bool = True, errors: sandwich.Errors = N
         fit = _with_basis(fit, problem, errors)
     if problem is not None and point is not None and check_accuracy:
         shift, fit = 0.0, _with_selection(fit, problem, point)
-        if not problem.outline.closed_form:
-            shift = problem.log_likelihood(point, finer=1) - fit.log_likelihood
+        if fit.plan is not None:
+            shift = fit.plan.error
+        if not (problem.outline.closed_form or (fit.plan and _all_planned(problem))):
+            shift += as_fitted(fit).log_likelihood(point, finer=1) - fit.log_likelihood
+        if problem.outline.approximated:
+            size, said, warned = bias.remarks(fit)
+            fit = fit.replace(
+                bias=size, basis=fit.basis | {"method": said}, warnings=(*fit.warnings, *warned)
+            )
         fit = fit.replace(accuracy_shift=shift)
-        if not abs(shift) <= max(
-            MATTERS, 10 * np.finfo(problem.dtype).eps * abs(fit.log_likelihood)
-        ):
+        rounding = 10 * np.finfo(problem.dtype).eps * abs(fit.log_likelihood)
+        if not abs(shift) <= max(MATTERS, rounding, fit.plan.allowed if fit.plan else 0.0):
             message = (
                 f"A finer integration rule changes the log likelihood by {shift:+.3g}. "
                 "Fit again with a higher accuracy=."
@@ -64,6 +72,12 @@ def finish(fit: AnyFit, check_accuracy: bool = True, errors: sandwich.Errors = N
     for message in fit.warnings:
         warnings.warn(message, FitWarning, stacklevel=level)
     return fit
+
+
+def _all_planned(problem: Problem) -> bool:
+    """Whether the check of a plan has covered every integral."""
+    planned = {name for name, _ in Planner(problem).keys}
+    return not problem.outline.selected and planned.issuperset(problem.outline.integrated)
 
 
 def _with_basis(fit: AnyFit, problem: Problem, errors: sandwich.Errors) -> AnyFit:

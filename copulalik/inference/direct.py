@@ -25,6 +25,7 @@ from copulalik.inference import (
 from copulalik.inference.criterion import Criterion
 from copulalik.inference.descent import Objective, Point, as_point
 from copulalik.inference.fit import Fit, visible
+from copulalik.inference.planning.climbing import Climber, End
 from copulalik.inference.problem import Problem
 from copulalik.inference.sandwich import MOST_CURVATURE
 from copulalik.inference.standard_errors import estimates, faults
@@ -33,6 +34,7 @@ from copulalik.populations.copula import Copula
 from copulalik.populations.marginal import Marginal, as_marginal
 
 _MOST_REGROUPED = 200_000  # rows times parameters, beyond which the first maximum must do
+_Outcome = tuple[search.Minimum | None, bool]  # any curvature, and whether the search converged
 
 
 class Task(NamedTuple):
@@ -138,21 +140,49 @@ def maximise(
     tolerance: float = 1e-3,
     seed: int = 0,
     standard_errors: bool = True,
+    planned: bool = True,
 ) -> Fit:
     """The fit at the highest maximum found. Pass it to `checks.finish`."""
     checks.require_counts(1, starts=starts, max_steps=max_steps)
     if not tolerance > 0:
         raise ValueError(f"tolerance is {tolerance}, but must be positive.")
-    problem, objective = task.problem, objective_of(task)
-    rng = np.random.default_rng(seed)
-    points, first = search.starting_points(problem, objective, init, starts, rng)
+    problem, rng = task.problem, np.random.default_rng(seed)
+    costs = task.criterion.costs(problem)
+    climber = Climber(
+        problem, lambda p: objective_of(task._replace(problem=p)), planned, costs, task.factor
+    )
+    points, first = climber.starting_points(init, starts, rng)
     if not points:
         return checks.failed_start(problem, first, inference)
-    widths = widths_at(problem, objective, points[0])
-    measured = standard_errors and task.criterion.lasso is None and problem.size <= MOST_CURVATURE
-    gain = tolerance**2 * (1e-3 if measured else problem.size)
-    ends = [descend(task, objective, point, widths, max_steps, gain) for point in points]
-    point, reached, inverse = min(ends, key=lambda end: end[0].value)
+
+    def roughly(problem: Problem, objective: Objective, point: Point) -> Point:
+        widths = widths_at(problem, objective, point)
+        return descend(task, objective, point, widths, min(max_steps, 100), 1e-3)[0]
+
+    def solve(problem: Problem, objective: Objective, point: Point) -> End[_Outcome]:
+        return finished(task, objective, point, max_steps, tolerance, standard_errors)
+
+    found = climber.solved(points, solve, roughly)
+    (end, reached), point, *_ = found.ends[0]
+    stalled = (
+        f"The optimiser did not converge within {max_steps} steps, so these values are not the "
+        "maximum. Try init=, more starts= or a larger max_steps=."
+    )
+    problems = [*[stalled] * (not reached), *found.warnings]
+    fit = result(task._replace(problem=climber.problem), inference, point, end, problems)
+    warnings = (*checks.moved_start(init, first), *fit.warnings)
+    return fit.replace(warnings=warnings, notes=(*found.notes, *fit.notes), plan=found.report)
+
+
+def finished(
+    task: Task, objective: Objective, start: Point, max_steps: int, tolerance: float, errors: bool
+) -> End[_Outcome]:
+    """The maximum that `start` leads to, with its curvature if `errors` are wanted and possible."""
+    problem = task.problem
+    measured = errors and task.criterion.lasso is None and problem.size <= MOST_CURVATURE
+    widths, gain = widths_at(problem, objective, start), 1e-3 if measured else problem.size
+    gain *= tolerance**2
+    point, reached, inverse = descend(task, objective, start, widths, max_steps, gain)
     if reached and (better := regrouped(task, objective, point, widths, inverse)) is not None:
         point, reached, _ = descend(task, objective, better, widths, max_steps, gain)
     end = measured_at(task, objective, point, widths) if measured and reached else None
@@ -166,13 +196,8 @@ def maximise(
     elif task.criterion.lasso is None:
         # A line search also gives up at a wall, where the slope is still steep.
         reached &= bool(np.abs(point.grad * widths).max(initial=0) < 0.3)
-    warnings = checks.moved_start(init, first)
-    stalled = (
-        f"The optimiser did not converge within {max_steps} steps, so these values are not the "
-        "maximum. Try init=, more starts= or a larger max_steps=."
-    )
-    fit = result(task, inference, point, end, [] if reached else [stalled])
-    return fit.replace(warnings=(*warnings, *fit.warnings))
+    root = np.diag(widths) if end is None else end.curvature.root
+    return End((end, bool(reached)), point, root, point.value)
 
 
 def measured_at(

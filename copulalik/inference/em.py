@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from copulalik.inference import checks, direct, quasi_newton, search
+from copulalik.inference import checks, direct, progress, quasi_newton, search
 from copulalik.inference.descent import Point
 from copulalik.inference.em_steps import Steps
 from copulalik.inference.fit import Fit, visible
@@ -14,6 +14,7 @@ from copulalik.inference.knowledge import CorrelationStep
 Trace = dict[str, np.ndarray]
 _CYCLE = 12  # quasi-Newton steps in one M-step for the marginals
 _PATIENCE = 3  # iterations without a rise, at the largest sample, that end the search
+_MANY_ROWS = 500  # beyond which the last iterations would take minutes
 
 
 @np.errstate(all="ignore")
@@ -30,7 +31,8 @@ def em(
 ) -> tuple[Fit, Trace]:
     """The fit, to be passed to `checks.finish`, and the state after each iteration.
 
-    The sample doubles whenever its noise hides the rise of the likelihood.
+    The sample doubles whenever its noise hides the rise of the likelihood. On a long table, the
+    direct optimiser finishes once the rises no longer halve from one iteration to the next.
 
     Args:
         step: the M-step for the correlation; None if that is fixed.
@@ -57,12 +59,24 @@ def em(
     rounding = 20 * np.finfo(problem.dtype).eps * max(abs(points[0].value), 1.0) / task.factor
 
     records: list[dict[str, Any]] = []
-    blocks, most, stalls, best, rise = 1, -(-samples // steps.block), 0, -np.inf, 1.0
-    while True:
-        log_likelihood, products = steps.expect(z, corr)
+
+    def record(z: np.ndarray, corr: np.ndarray, log_likelihood: float, blocks: int) -> None:
         state = {"log_likelihood": log_likelihood, "samples": blocks * steps.block}
         records.append({**visible(problem.values(z)), "corr": corr, **state})
+
+    blocks, most, stalls, best, rise = 1, -(-samples // steps.block), 0, -np.inf, 1.0
+    while True:
+        progress.say(f"EM iteration {len(records)}")
+        log_likelihood, products = steps.expect(z, corr)
+        record(z, corr, log_likelihood, blocks)
         height = log_likelihood + (0.0 if step is None else step.knowledge.bonus(corr))
+        rises = np.diff([entry["log_likelihood"] for entry in records[-3:]])
+        if (
+            slowed := len(task.data) > _MANY_ROWS
+            and len(rises) == 2
+            and not 0 < rises[1] < rises[0] / 2
+        ):
+            break
         if height > best + rounding:
             best, rise = height, min(height - best, 1.0)
         elif blocks < most:
@@ -85,19 +99,27 @@ def em(
         z = quasi_newton.bfgs(surrogate, surrogate(z), inverse, _CYCLE, gain)[0].z
 
     point, converged = joined(z, corr), stalls == _PATIENCE and np.isfinite(height)
-    measured = standard_errors and converged
+    iterations, measured = len(records) - 1, standard_errors and converged
     end = direct.measured_at(task, objective, point, widths) if measured else None
+    if slowed:
+        found = direct.finished(
+            task, progress.counted(objective), point, 5000, 1e-3, standard_errors
+        )
+        (end, converged), point = found.result, found.point
+        record(point.z, correlation_at(point.z), point.log_likelihood, 0)
     stalled = (
-        f"EM did not converge in {len(records) - 1} iterations, so these values are not the "
+        f"EM did not converge in {iterations} iterations, so these values are not the "
         'maximum. Raise max_steps=, or use inference="mle".'
     )
     fit = direct.result(task, "em", point, end, [] if converged else [stalled])
-    trace = {name: np.array([record[name] for record in records]) for name in records[0]}
+    trace = {name: np.array([entry[name] for entry in records]) for name in records[0]}
     trace.pop("precision", None)  # it follows z, in which the correlation stood still
     note = (
-        f"{len(records) - 1} iterations, ending with {blocks * steps.block} draws of each gap. The "
+        f"{iterations} iterations, ending with {blocks * steps.block} draws of each gap. The "
         f"log likelihood varies by {np.ptp(trace['log_likelihood'][-_PATIENCE - 1 :]):.1g} over "
         "the last few."
     )
+    if slowed:
+        note = f"EM slowed after {iterations} iterations, and direct maximisation finished."
     warnings = (*checks.moved_start(init, first), *fit.warnings)
     return fit.replace(notes=(note, *fit.notes), warnings=warnings), trace

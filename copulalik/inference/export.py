@@ -59,8 +59,9 @@ def as_json(fit: "Fit", level: float) -> str:
     for name in parameters.keys() & fit.labels.keys():
         parameters[name]["labels"] = fit.labels[name]
     facts = ("title", "inference", "method", "converged", "warnings", "notes", "n_rows")
-    figures = ("n_parameters", "log_likelihood", "aic", "bic", "accuracy_shift")
+    figures = ("n_parameters", "log_likelihood", "aic", "bic", "accuracy_shift", "bias")
     result = {key: getattr(fit, key) for key in (*facts, *figures, "errors", "basis")}
+    result["plan"] = fit.plan and {"error": fit.plan.error, "shift": fit.plan.shift}
     if fit.draws:
         chains, draws = next(iter(fit.draws.values())).shape[:2]
         result |= {"chains": chains, "draws": draws, "divergences": fit.divergences, "level": level}

@@ -11,6 +11,7 @@ import numpy as np
 
 from copulalik.inference import export, sites, summary
 from copulalik.inference.criterion import LIKELIHOOD, POSTERIOR, Criterion
+from copulalik.inference.planning.report import PlanReport
 from copulalik.inference.problem import Problem
 from copulalik.likelihood.observed import Observed
 
@@ -51,6 +52,9 @@ class Fit:
             they apply "maximum", "weights" and "errors".
         criterion: for a point estimate, the priors and penalty that were maximised too.
         point_root: times its transpose, the covariance of `point` behind `stderr`.
+        plan: if the likelihood was planned, the `error` in log likelihood and the `shift` in
+            standard errors that a fresh, finer plan showed.
+        bias: if the S construction was used, its largest estimated bias in standard errors.
     """
 
     inference: str
@@ -80,6 +84,8 @@ class Fit:
     basis: dict[str, str] = field(default_factory=dict)
     criterion: Criterion | None = None
     point_root: np.ndarray | None = None
+    plan: PlanReport | None = None
+    bias: float | None = None
 
     @property
     def method(self) -> str | None:

@@ -1,6 +1,6 @@
 """Maximum likelihood and maximum a posteriori fits of any NumPyro model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any
 
@@ -8,12 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from copulalik.inference import checks, minibatches, placement, rugged, sandwich, search, single
+from copulalik.inference import checks, minibatches, placement, rugged, sandwich, single
 from copulalik.inference.criterion import LIKELIHOOD, POSTERIOR, Criterion, objective_of
 from copulalik.inference.descent import Objective, Point
 from copulalik.inference.devices import Devices
 from copulalik.inference.fit import Fit, visible
+from copulalik.inference.planning.climbing import Climber
+from copulalik.inference.planning.planner import replanned
 from copulalik.inference.problem import Problem
+from copulalik.inference.progress import shown
 from copulalik.inference.row_terms import magnification
 from copulalik.inference.standard_errors import estimates, faults
 
@@ -39,6 +42,9 @@ def mle(model: Callable[..., Any], *args: Any, **options: Any) -> Fit:
             `jax.distributed.initialize`, "all" joins the rows that each process passes.
         check_accuracy: recompute the result with a finer rule, and that of a float32 fit in
             float64, and warn if it moves.
+        planned: whether to place the quadrature nodes once, where that can serve, and check them
+            at the result. Otherwise every evaluation searches for them, which is far slower.
+        progress: whether a fit that takes over a few seconds shows a line on stderr.
         model_kwargs: keyword arguments of the model.
     """
     return _optimise("mle", model, args, **options)
@@ -57,6 +63,18 @@ def _optimise(
     model: Callable[..., Any],
     args: tuple[Any, ...],
     *,
+    progress: bool = True,
+    **options: Any,
+) -> Fit:
+    with shown("Fitting", progress):
+        return _maximum(inference, model, args, **options)
+
+
+def _maximum(
+    inference: str,
+    model: Callable[..., Any],
+    args: tuple[Any, ...],
+    *,
     init: Mapping[str, Any] | None = None,
     starts: int | None = None,
     optimizer: minibatches.Optimiser | None = None,
@@ -68,6 +86,7 @@ def _optimise(
     dtype: Any = None,
     devices: Devices = None,
     check_accuracy: bool = True,
+    planned: bool = True,
     model_kwargs: Mapping[str, Any] | None = None,
 ) -> Fit:
     starts = (1 if init else 4) if starts is None else starts
@@ -81,41 +100,41 @@ def _optimise(
     problem = Problem(model, args, model_kwargs, dtype=dtype, devices=devices)
     checks.same_everywhere(problem, init, inference, starts, max_steps, tolerance, seed, errors)
     criterion, approach = POSTERIOR if inference == "map" else LIKELIHOOD, None
-    if optimizer is not None and batch_size is not None:
-        approach = minibatches.descent(problem, criterion, optimizer, batch_size)
     if inference == "mle" and not problem.outline.has_data:
         raise ValueError("The model observes nothing. Use observe(...), or sample(..., obs=...).")
     sandwich.require_possible(problem, errors)
     factor = magnification(problem) if optimizer is None else 1.0  # which would alter its steps
-    objective = objective_of(problem, criterion, factor)
-    checks.prepare(problem, check_accuracy)
+    magnified = partial(objective_of, criterion=criterion, factor=factor)
+    climber = Climber(problem, magnified, planned, factor=factor)
+    if optimizer is not None and batch_size is not None:
+        quick = problem.with_method("moment") if problem.outline.count_on_plans else problem
+        approach = minibatches.descent(quick, criterion, optimizer, batch_size)
     rng = np.random.default_rng(seed)
-    points, first = search.starting_points(problem, objective, init, starts, rng)
+    prepare = partial(checks.prepare, check_accuracy=check_accuracy)
+    points, first = climber.starting_points(init, starts, rng, prepare)
     if not points:
         return checks.failed_start(problem, first, inference)
 
-    descend = None
+    stepper = None
     if approach is not None:
         # Where the steps led uphill, or nowhere, the start is kept.
-        ahead = [(point, objective(approach(point.z, max_steps, rng))) for point in points]
+        ahead = [(point, climber.fresh(approach(point.z, max_steps, rng))) for point in points]
         points, max_steps = [min(pair, key=lambda p: p.value) for pair in ahead], 1000
     elif optimizer is not None:
-        descend = _stepper(problem, objective, criterion, optimizer, max_steps)
-    minimise = partial(search.minimise, max_steps=max_steps, tolerance=tolerance, descend=descend)
-    guesses = search.prior_widths(problem)
-    ends = [minimise(objective, point, guesses, problem.dtype) for point in points]
-    best = min(ends, key=lambda end: end.point.value - 1e-5 * end.regular)
-    notes = []
+        stepper = _Stepper(criterion, optimizer, max_steps)
+    found = climber.minima(points, max_steps, tolerance, stepper)
+    problem, ends, notes = climber.problem, [end.result for end in found.ends], list(found.notes)
+    best, recipe = ends[0], found.report and found.report.recipe
     if "ratio" in problem.outline.methods.values() and not problem.outline.closed_form:
-        best = rugged.refine(objective, best, rng)
+        best = rugged.refine(climber.objective_of(replanned(problem, recipe)), best, rng)
         notes.append(rugged.NOTE)
     elif len(ends) > 1:
         agreeing = sum(end.point.value < best.point.value + 0.01 for end in ends)
         notes.append(f"{agreeing} of {len(ends)} starts reached this maximum.")
-    problems, log_likelihood = faults(problem, best), best.point.log_likelihood
+    problems, log_likelihood = [*faults(problem, best), *found.warnings], best.point.log_likelihood
     if problem.dtype == np.float32 and check_accuracy:
-        double = Problem(model, args, model_kwargs, devices=devices)
-        check = objective_of(double, criterion, factor)(best.point.z)
+        double = Problem(model, args, model_kwargs, devices=devices, method=problem.method)
+        check = objective_of(replanned(double, recipe), criterion, factor)(best.point.z)
         problems += single.faults(check.grad @ best.curvature.movable) if best.reached else []
         log_likelihood = check.log_likelihood
     best = best._replace(curvature=best.curvature._replace(root=best.curvature.root * factor**0.5))
@@ -134,33 +153,37 @@ def _optimise(
         point=best.point.z,
         criterion=criterion,
         point_root=best.curvature.root,
+        plan=found.report,
     )
     return checks.finish(fit, check_accuracy, errors)
 
 
-def _stepper(
-    problem: Problem,
-    objective: Objective,
-    criterion: Criterion,
-    optimizer: minibatches.Optimiser,
-    max_steps: int,
-) -> Callable[[Point], tuple[Point, int]]:
+class _Stepper:
     """Descent by the user's optimiser, until 200 moves in a row gain nothing."""
-    update = minibatches.update_of(optimizer)
 
-    @jax.jit
-    def step(z: Array, value: Array, grad: Array, state: Any, arrays: list[Array]) -> Any:
-        def value_fn(z: Array) -> Array:  # traced only by optimisers with a line search
-            run = problem.run(z, arrays)
-            return -run.log_likelihood() - criterion.log_prior(run)
+    def __init__(
+        self, criterion: Criterion, optimizer: minibatches.Optimiser, max_steps: int
+    ) -> None:
+        self.criterion, self.optimizer, self.max_steps = criterion, optimizer, max_steps
+        self._steps: dict[Hashable, Callable[..., Any]] = {}  # shared by plans of one structure
 
-        return update(grad, state, z, value=value, grad=grad, value_fn=value_fn)
+    def _step_of(self, problem: Problem) -> Callable[..., Any]:
+        update = minibatches.update_of(self.optimizer)
 
-    def descend(point: Point) -> tuple[Point, int]:
-        best, idle, taken = point, 0, 0
+        def step(z: Array, value: Array, grad: Array, state: Any, arrays: list[Array]) -> Any:
+            def value_fn(z: Array) -> Array:  # traced only by optimisers with a line search
+                run = problem.run(z, arrays)
+                return -run.log_likelihood() - self.criterion.log_prior(run)
+
+            return update(grad, state, z, value=value, grad=grad, value_fn=value_fn)
+
+        return self._steps.setdefault((problem.method, problem.nodes_structure), jax.jit(step))
+
+    def __call__(self, problem: Problem, objective: Objective, point: Point) -> tuple[Point, int]:
+        best, idle, taken, step = point, 0, 0, self._step_of(problem)
         with problem.precision(), placement.context(problem.mesh):
-            state = jax.jit(optimizer.init)(point.z.astype(problem.dtype))
-            while taken < max_steps and idle < 200 and point.value < np.inf:
+            state = jax.jit(self.optimizer.init)(point.z.astype(problem.dtype))
+            while taken < self.max_steps and idle < 200 and point.value < np.inf:
                 inputs = (np.asarray(a, problem.dtype) for a in point[:3])
                 change, state = step(*inputs, state, problem.arrays)
                 taken += 1
@@ -170,5 +193,3 @@ def _stepper(
                 if point.value < best.value - 1e-8:
                     best, idle = point, 0
         return best, taken
-
-    return descend

@@ -10,6 +10,8 @@ from jax import Array
 
 from copulalik.inference import programs, sites
 from copulalik.inference.sites import Run, Slot
+from copulalik.likelihood.noise import Opaque
+from copulalik.likelihood.observed import Observed
 
 
 class Outline(NamedTuple):
@@ -28,6 +30,12 @@ class Outline(NamedTuple):
     improper: bool  # whether any population is flat without end
     weighted: bool  # whether any data site has weights or a scale
     priors: tuple[str, ...]
+    integrals: dict[str, int]  # variables integrated together, at each Observed site
+    plannable: bool  # whether a plan could serve any site
+    integrated: tuple[str, ...]  # sites with no closed form
+    opaque_noise: bool  # whether any error law is a user's function
+    count_on_plans: tuple[str, ...]  # sites at which "auto" is exact only given a plan
+    approximated: tuple[str, ...]  # sites at which the S construction is not exact
 
 
 def from_vector(z: Any) -> Callable[..., Array]:
@@ -46,6 +54,22 @@ def _coverage(run: Run) -> tuple[tuple[str, ...], bool, bool]:
             improper |= getattr(table.population, "is_flat", False)
             weighted |= table.data.weight is not None
     return tuple(dict.fromkeys(covered)), improper, weighted
+
+
+def _integration(tables: dict[str, Observed]) -> tuple[Any, ...]:
+    """The fields of an `Outline` from `integrals` on."""
+    each = tables.items()
+    open_ = {name: t for name, t in each if not t.closed_form}
+    return (
+        {name: t.integrals for name, t in each},
+        any(t.integrands() for t in open_.values()),
+        tuple(open_),
+        any(isinstance(law, Opaque) for t in tables.values() for law in t.noise),
+        tuple(name for name, t in each if t.counts_on_plan),
+        tuple(
+            name for name, t in each if t.method != "exact" and t.integrals and t.event_shape[0] > 1
+        ),
+    )
 
 
 def outline_of(
@@ -74,7 +98,8 @@ def outline_of(
         flags = bool(tables), any(t.selection is not None for t in tables.values() if t)
         cells = sum(t.data.value.size for t in tables.values() if t is not None)
         facts = run.slots, tuple(run.values()), methods, closed_form, *flags, cells
-        found.append((*facts, *_coverage(run), tuple(run.prior_sites())))
+        integration = _integration({name: t for name, t in tables.items() if t is not None})
+        found.append((*facts, *_coverage(run), tuple(run.prior_sites()), *integration))
         numbers = [leaf for leaf in leaves if not (callable(leaf) or isinstance(leaf, str))]
         inits = [site["args"] for site in run.sites.values() if site["type"] == "param"]
         return numbers, run.values(), run.log_prior(), inits

@@ -30,6 +30,13 @@ def place(
     return [devices.spread(a, mesh, n is not None) for a, n in pairs], lengths
 
 
+def by_rows(arrays: list[Any], mesh: Mesh | None) -> list[Array]:
+    """Arrays that each have an entry for every row, shared among any devices as the rows are."""
+    if mesh is None:
+        return jax.device_put(arrays, may_alias=True)
+    return [devices.spread(a, mesh, True) for a in arrays]
+
+
 def context(mesh: Mesh | None) -> Any:
     """The context in which the likelihood shares its rows among the mesh's devices."""
     return nullcontext() if mesh is None else jax.set_mesh(mesh)

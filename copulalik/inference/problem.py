@@ -1,5 +1,6 @@
 """A model with its arguments, as compiled functions of one flat parameter vector."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
@@ -15,6 +16,8 @@ from copulalik.inference import arguments, placement, processes, programs, singl
 from copulalik.inference.devices import Devices, mesh_of
 from copulalik.inference.outline import Outline, from_vector, outline_of
 from copulalik.inference.sites import Run
+from copulalik.likelihood.observed import Observed
+from copulalik.likelihood.planned.nodes import TableNodes
 from copulalik.likelihood.selection.facts import noted
 from copulalik.numerics.masks import as_numpy_masked, unmasked
 
@@ -35,7 +38,11 @@ def self_contained(model: Model) -> Model:
 
 
 class Problem:
-    """A NumPyro model and its arguments. Arrays among them stay arguments of compiled code."""
+    """A NumPyro model and its arguments. Arrays among them stay arguments of compiled code.
+
+    A `method` of "exact" holds for every table. One of "moment" holds where "auto" would have
+    needed a plan.
+    """
 
     def __init__(
         self,
@@ -46,10 +53,13 @@ class Problem:
         dtype: Any = None,
         fit_params: bool = True,
         devices: Devices = None,
+        method: str | None = None,
     ) -> None:
         if not callable(model):
             raise TypeError(f"The model must be a function, not {type(model).__name__}.")
         self.model, self.fit_params, self.dtype = model, fit_params, programs.float_type(dtype)
+        self.method, self._unplanned = method, None
+        self.nodes_structure: Any = None
         self.mesh, given = mesh_of(devices), (args, dict(kwargs or {}))
         self.distributed = processes.several(self.mesh)
         if self.distributed:
@@ -75,6 +85,29 @@ class Problem:
                 self._prepare([False] * len(leaves))
         self.size = self.outline.size
 
+    def with_method(self, method: str) -> "Problem":
+        """The same model and arguments under another `method`."""
+        other = copy.copy(self.unplanned)
+        other.method = method
+        with self.precision():
+            other._prepare(self._traced)
+        return other
+
+    @property
+    def unplanned(self) -> "Problem":
+        """The problem without any nodes."""
+        return self._unplanned or self
+
+    def with_nodes(self, nodes: Mapping[str, TableNodes]) -> "Problem":
+        """A copy whose programs evaluate these sites on their nodes, which join its `arrays`."""
+        plain, other = self.unplanned, copy.copy(self.unplanned)
+        leaves, other.nodes_structure = jax.tree.flatten(dict(nodes))
+        with self.precision():
+            placed = placement.by_rows(leaves, self.mesh)
+        other.arrays, other._padded = [*plain.arrays, *placed], [*plain._padded, *placed]
+        other._unplanned = plain  # type: ignore[assignment]
+        return other
+
     @property
     def arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """The model's positional and keyword arguments."""
@@ -94,8 +127,16 @@ class Problem:
             leaves = jax.tree.leaves((longer, kwargs))
             self._padded = jax.device_put(list(filter(programs.is_numeric_array, leaves)))
         fixed = tuple((type(leaf), leaf) for leaf in rest)
-        common = (self.dtype, self.fit_params, _shapes(self._padded), self._lengths, self.mesh)
-        name = None if self.mesh else arguments.lasting_name(self.model, self._tree, rest)
+        common = (
+            self.dtype,
+            self.fit_params,
+            _shapes(self._padded),
+            self._lengths,
+            self.mesh,
+            self.method,
+        )
+        tree = arguments.structure_in(self.arguments, self.dtype)
+        name = None if self.mesh else arguments.lasting_name(self.model, tree, rest)
         self._name = name and repr((name, common))
 
         def outline() -> Outline:
@@ -103,21 +144,37 @@ class Problem:
                 return outline_of(self._run, self._padded, self.dtype, common)
 
         if getattr(self.model, "self_contained", False) and _hashable(fixed):
-            key: Any = self.model, self._tree, fixed, common
+            key: Any = self.model, tree, fixed, common
             self.outline = programs.remembered(key, outline)
         else:
             self.outline = outline()
 
     def _run(self, choose: Callable[..., Array], arrays: list[Array] | None) -> Run:
-        leaves = self._leaves
+        leaves, nodes = self._leaves, dict[str, TableNodes]()
         if arrays is not None:
+            arrays, spare = arrays[: len(self._lengths)], arrays[len(self._lengths) :]
+            nodes = jax.tree.unflatten(self.nodes_structure, spare) if spare else {}
             supply = (a if n is None else a[:n] for a, n in zip(arrays, self._lengths, strict=True))
             leaves = [next(supply) if t else a for a, t in zip(leaves, self._traced, strict=True)]
         args, kwargs = jax.tree.unflatten(self._tree, leaves)
         run = Run(choose, self.fit_params)
         with run:
             self.model(*args, **kwargs)
+        for name, site in run.data_sites().items():
+            if (observed := sites.observed_in(site["fn"])) is not None:
+                site["fn"] = sites.with_observed(
+                    site["fn"], self._routed(observed, nodes.get(name))
+                )
         return run
+
+    def _routed(self, observed: Observed, nodes: TableNodes | None) -> Observed:
+        """With this problem's method and nodes. Those of a user's plan would go unchecked."""
+        if self.method == "exact" != observed.method or (
+            self.method == "moment" and observed.counts_on_plan
+        ):
+            observed = observed.replace(method=self.method)
+        count = len(observed.data)  # the nodes may end in spare rows
+        return observed.with_nodes(jax.tree.map(lambda a: a[:count], nodes or TableNodes()))
 
     def run(self, z: Any, arrays: list[Array] | None = None) -> Run:
         """The model's sites at `z`. Inside a program, pass the traced `arrays`."""
@@ -130,19 +187,24 @@ class Problem:
         *example: Any,
         brief: bool = False,
         padded: bool = False,
+        repeated: bool = False,
+        lasting: bool = True,
     ) -> Callable[..., Any]:
         """`function(*example, arrays)` compiled once for each `role`, with `arrays` filled in.
 
         The first call waits for the compiler. If `padded`, the tables may end in empty rows, so
-        that those of similar length share the program.
+        that those of similar length share the program. A `repeated` one is called thousands of
+        times. One that returns equinox modules is not `lasting`, since they cannot be stored.
         """
         arrays = self._padded if padded else self.arrays
-        variant = role, _shapes(arrays)
+        variant = role, _shapes(arrays), self.nodes_structure
 
         def begin() -> Any:
-            name = self._name and repr((self._name, variant))
+            name = repr((self._name, variant)) if self._name and lasting else None
             lower = partial(placement.lower, example, arrays, self.mesh)
-            return programs.begin(function, lower, brief, name)
+            return programs.begin(
+                function, lower, brief, name, repeated and self is not self.unplanned
+            )
 
         with self.precision():
             future = programs.remembered((self.outline.key, variant), begin)
@@ -156,7 +218,7 @@ class Problem:
         return call
 
     def _small(self, role: Hashable, function: Callable[..., Any], *args: Any) -> Any:
-        return self.program(role, function, *args, brief=True, padded=True)(*args)
+        return self.unplanned.program(role, function, *args, brief=True, padded=True)(*args)
 
     def _initial(self, offset: Array, given: Any, arrays: list[Array]) -> Array:
         def choose(site: Any, transform: Any, span: slice, shape: tuple[int, ...]) -> Array:
@@ -197,7 +259,7 @@ class Problem:
         rows = np.asarray(z, self.dtype).reshape(math.prod(z.shape[:-1]), self.size)
         each = jax.vmap(lambda z, arrays: self.run(z, arrays).values(), (0, None))
         role = "values", len(rows)
-        found = self.program(role, each, rows, brief=len(rows) == 1, padded=True)(rows)
+        found = self.unplanned.program(role, each, rows, brief=len(rows) == 1, padded=True)(rows)
         arrays = {name: np.array(found[name]) for name in self.outline.names}
         return {name: a.reshape(z.shape[:-1] + a.shape[1:]) for name, a in arrays.items()}
 

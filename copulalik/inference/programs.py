@@ -44,18 +44,23 @@ def compile_for(
 
 
 def begin(
-    function: Callable[..., Any], lower: Callable[[Any], Any], brief: bool, name: str | None
+    function: Callable[..., Any],
+    lower: Callable[[Any], Any],
+    brief: bool,
+    name: str | None,
+    dense: bool = False,
 ) -> Future:
     """Lower a program now, and compile it in another thread while the next one is traced.
 
-    Tracing stays in this thread, because NumPyro's handlers are shared by all.
+    Tracing stays in this thread, because NumPyro's handlers are shared by all. A `dense`
+    program is short and runs very often, so the slower code generator pays for it.
     """
     future: Future = Future()
     if (path := cache.path_of(name)) and (stored := cache.read(path)) is not None:
         future.set_result(stored)
         return future
     function = cache.unseen(function) if path else function
-    lowered, options = lower(function), compiler_options(brief)
+    lowered, options = lower(function), {} if dense else compiler_options(brief)
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def work() -> None:

@@ -13,6 +13,9 @@ from numpyro.primitives import Messenger
 from copulalik.inference import checks, pareto, sites
 from copulalik.inference.diagnostics import ESS_LIMIT
 from copulalik.inference.fit import Fit, visible
+from copulalik.inference.planning.drawing import Draws, drawn
+from copulalik.inference.planning.planner import as_fitted, prepared, replanned
+from copulalik.inference.planning.report import Recipe
 from copulalik.inference.problem import Problem
 from copulalik.likelihood.selection.base import Approximate
 from copulalik.likelihood.selection.kinds import as_selection
@@ -56,7 +59,7 @@ class _Reselect(Messenger):
 
     def process_message(self, msg: sites.Site) -> None:
         if msg["type"] == "sample" and sites.observed_in(msg["fn"]) is not None:
-            msg["fn"] = sites._changed(msg["fn"], {"selection": lambda _: self.selection})
+            msg["fn"] = sites.changed(msg["fn"], {"selection": lambda _: self.selection})
 
 
 def reselected(model: Callable[..., Any], selection: Any, args: tuple, kwargs: dict) -> None:
@@ -79,7 +82,12 @@ def _under(problem: Problem, selection: Any) -> Problem:
         args = (*args[:-1], {**args[-1], "selection": selection})  # a ready-made analysis
     else:
         model, args, kwargs = reselected, (model, selection, args, kwargs), {}
-    return Problem(model, args, kwargs, dtype=problem.dtype, fit_params=problem.fit_params)
+    return _like(problem, model, args, kwargs)
+
+
+def _like(problem: Problem, model: Callable[..., Any], args: tuple, kwargs: dict) -> Problem:
+    options = {"dtype": problem.dtype, "fit_params": problem.fit_params, "method": problem.method}
+    return Problem(model, args, kwargs, **options)  # type: ignore[arg-type]
 
 
 def _posterior(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +119,7 @@ def _target(problem: Problem, points: np.ndarray, selection: Any, model: Any) ->
         raise ValueError("Give either the full `selection`, or the full `model`.")
     if model is None:
         return _under(problem, selection)
-    target = Problem(model, *problem.arguments, dtype=problem.dtype, fit_params=problem.fit_params)
+    target = _like(problem, model, *problem.arguments)
     same = target.outline.slots == problem.outline.slots
     if same:
         old, new = problem.values(points[-1]), target.values(points[-1])
@@ -151,9 +159,15 @@ def reweight(
         seed: for the resampling.
     """
     problem, points = _draws_of(fit)
-    target = _target(problem, points, selection, model)
-    density, likelihood = _full_posterior(target, points)
-    log_weights = density - _posterior(problem, points)[0]
+    target, planner = prepared(_target(problem, points, selection, model), fit.plan is not None)
+
+    def evaluate(planned: Problem, _: Recipe | None) -> Draws[tuple[np.ndarray, np.ndarray]]:
+        found = _full_posterior(planned, points)
+        return Draws(found, points[found[0] > -np.inf], points[np.argmax(found[0])])
+
+    checked = drawn(target, planner, fit.plan and fit.plan.recipe, evaluate)
+    density, likelihood = checked.result
+    log_weights = density - _posterior(as_fitted(fit), points)[0]
     weights, k_hat = pareto.smoothed(log_weights)
     size, count = 1 / np.sum(weights**2), len(weights)
     shape = np.shape(fit.point_draws)[:2]  # type: ignore[arg-type]
@@ -171,7 +185,10 @@ def reweight(
         stderr[name] = np.where(fit.stderr[name] == 0, 0.0, np.sqrt(variance))
     ess = {name: own * size / count for name, own in fit.ess.items()}
 
-    faults, remedy = [], "Improve the approximation with tune_approximation, and sample again."
+    faults, remedy = (
+        list(checked.warnings),
+        "Improve the approximation with tune_approximation, and sample again.",
+    )
     if k_hat > pareto.k_limit(count):
         faults.append(
             f"The weights have too heavy a tail: k-hat is {k_hat:.2f}, above "
@@ -195,6 +212,7 @@ def reweight(
         warnings=(*fit.warnings, *faults),
         notes=(*(n for n in fit.notes if n != checks.APPROXIMATE), f"Reweighted: {record}."),
         accuracy_shift=None,
+        plan=checked.report,
         problem=target,
         point=points[best].astype(float),
         point_draws=points[picked],
@@ -223,7 +241,13 @@ def tune_approximation(
     checks.require_counts(4, draws=draws)
     problem, points = _draws_of(fit)
     points = points[np.unique(np.linspace(0, len(points) - 1, draws).astype(int))]
-    full = _full_posterior(_under(problem, selection), points)[0]
+
+    def under(selection: Any) -> Problem:
+        own = _under(problem, selection)
+        # The adaptive integral costs less than a plan for so few draws, unless there are many axes.
+        return replanned(own, fit.plan.recipe) if fit.plan and own.outline.count_on_plans else own
+
+    full = _full_posterior(under(selection), points)[0]
     points, full = points[full > -np.inf], full[full > -np.inf]
 
     def approximation(parameters: np.ndarray) -> Approximate:
@@ -231,7 +255,7 @@ def tune_approximation(
         return found if isinstance(found, Approximate) else Approximate(found)
 
     def residuals(parameters: np.ndarray) -> np.ndarray:
-        log_weights = full - _posterior(_under(problem, approximation(parameters)), points)[0]
+        log_weights = full - _posterior(under(approximation(parameters)), points)[0]
         return (log_weights - log_weights.mean()) / np.sqrt(len(points))
 
     start = np.atleast_1d(np.asarray(start, float))

@@ -4,24 +4,27 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from tqdm import tqdm
 
-from copulalik.inference import checks, curvature, running, search, single
+from copulalik.inference import checks, launching, running, single
 from copulalik.inference.chain import Chain, Kernel
 from copulalik.inference.checkpoint import REVISED, Checkpoint
 from copulalik.inference.descent import Point
 from copulalik.inference.devices import Devices
 from copulalik.inference.diagnostics import posterior_fit
 from copulalik.inference.fit import Fit
+from copulalik.inference.planning.climbing import Climber
+from copulalik.inference.planning.drawing import Draws, drawn
+from copulalik.inference.planning.report import Recipe
 from copulalik.inference.problem import Problem
+from copulalik.inference.progress import shown
 from copulalik.inference.trajectory import STATISTICS
-
-_SMALL = 50  # parameters, up to which a dense mass matrix and a search for the mode pay
-_RIVAL = 4.0  # a mode within this much log mass of the best one gets chains too
 
 
 def nuts(
@@ -43,6 +46,7 @@ def nuts(
     dtype: Any = None,
     devices: Devices = None,
     check_accuracy: bool = True,
+    planned: bool = True,
     model_kwargs: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Draw from the posterior of `model(*args)`.
@@ -58,6 +62,8 @@ def nuts(
         checkpoint: a file that keeps the run, each minute and on Ctrl-C. The same call resumes from
             it and gives the draws of an unbroken run. `draws` may be raised.
         vectorize: whether all chains step together in one program. By default, yes except on a CPU.
+        planned: whether to place the quadrature nodes once, about the mode. They are checked at
+            the extreme draws, and the run is repeated on a finer plan if they fail.
         seed, dtype, devices, check_accuracy, model_kwargs: as in `mle`.
     """
     starts = (1 if init else 4) if starts is None else starts
@@ -71,82 +77,98 @@ def nuts(
         raise ValueError("The model has no parameter to sample. Give one a prior.")
     if unknown := set(monitor or ()) - set(problem.outline.names):
         raise ValueError(f"monitor names {sorted(unknown)}, which the model does not have.")
-    dense = problem.size <= _SMALL if dense_mass is None else bool(dense_mass)
+    dense = problem.size <= launching.SMALL if dense_mass is None else bool(dense_mass)
     options = {"warmup": warmup, "chains": chains, "starts": starts, "seed": seed}
     options |= {"target_accept": target_accept, "max_tree_depth": max_tree_depth}  # type: ignore[dict-item]
     options["dense_mass"] = dense
     checks.same_everywhere(problem, init, options, draws, checkpoint is None)
     store = None if checkpoint is None else Checkpoint(checkpoint, problem, init, options)
     together = jax.default_backend() != "cpu" if vectorize is None else vectorize
-    rng, lock, total = np.random.default_rng(seed), threading.Lock(), chains * (warmup + draws)
-    with tqdm(desc="compiling", total=total, disable=not progress, file=sys.stderr) as bar:
-        kernel = Kernel(problem, dense, max_tree_depth, chains if together else None)
-        checks.prepare(problem, check_accuracy)
-        points, first = search.starting_points(problem, kernel.objective, init, starts, rng)
-        if not points:
-            return checks.failed_start(problem, first, "nuts")
-        launches = [(points[0], np.zeros(0))] * chains
-        if not (store and store.saved):
-            launches = _launches(kernel, points, chains, rng)
-        runners = [
-            Chain(kernel, point, root, own, target_accept, warmup, draws)
-            for (point, root), own in zip(launches, rng.spawn(chains), strict=True)
-        ]
-        if store:
-            store.resume(runners)
-        bar.set_description("NUTS", refresh=False)
-        bar.reset()
-
-        def report(count: int) -> None:
-            with lock:
-                bar.update(count)
-
-        report(sum(min(runner.taken, warmup + draws) for runner in runners))
-        running.run(runners, report, store)
-    record = np.stack([runner.kept()[:draws] for runner in runners])
-    fit = _result(problem, record, monitor, checks.moved_start(init, first))
-    if store and store.saved and fit.point is not None:  # the best draw may be another version's
-        notes = (*fit.notes, *[REVISED] * store.revised)
-        fit = fit.replace(log_likelihood=kernel.objective(fit.point).log_likelihood, notes=notes)
+    kernel_of = partial(
+        Kernel, dense=dense, max_depth=max_tree_depth, width=chains * together or None
+    )
+    prepare = partial(checks.prepare, check_accuracy=check_accuracy)
+    rng, total = np.random.default_rng(seed), chains * (warmup + draws)
+    # The bar takes the place of the line that other fits show.
+    with (
+        tqdm(desc="compiling", total=total, disable=not progress, file=sys.stderr) as bar,
+        shown("", False),
+    ):
+        if store and store.saved:
+            start = launching.resumed(problem, *store.route())
+        else:
+            climber = Climber(problem, lambda own: kernel_of(own).objective, planned)
+            points, first = climber.starting_points(init, starts, rng, prepare)
+            if not points:
+                return checks.failed_start(problem, first, "nuts")
+            bar.set_description("finding the mode")
+            start = launching.from_modes(climber, points, checks.moved_start(init, first))
+        run = _Run(
+            kernel_of, start.centres, chains, (target_accept, warmup, draws), rng, store, bar
+        )
+        found = drawn(start.problem, start.planner, start.recipe, run)
+        record, log_likelihood = found.result
+    fit = _result(start.problem, record, monitor, list(start.warnings))
+    fit = fit.replace(
+        log_likelihood=log_likelihood,
+        converged=fit.converged and not found.warnings,
+        warnings=(*fit.warnings, *found.warnings),
+        notes=(*fit.notes, *start.notes, *found.notes, *[REVISED] * bool(store and store.revised)),
+        plan=found.report,
+    )
     return checks.finish(fit, check_accuracy)
 
 
-@np.errstate(all="ignore")
-def _launches(
-    kernel: Kernel, points: list[Point], chains: int, rng: np.random.Generator
-) -> list[tuple[Point, np.ndarray]]:
-    """A starting point and a root of the inverse mass matrix for each chain."""
-    problem, objective = kernel.problem, kernel.objective
-    guesses, centres = search.prior_widths(problem), []
-    if problem.size <= _SMALL:
-        ends = [
-            search.minimise(objective, point, guesses, problem.dtype, max_steps=200, tolerance=0.1)
-            for point in points
-        ]
-        modes = [(end.point, end.curvature.root) for end in ends if end.regular]
-        masses = np.array([np.linalg.slogdet(root)[1] - point.value for point, root in modes])
-        centres = [modes[i] for i in np.argsort(-masses) if masses[i] > masses.max() - _RIVAL]
-    if not centres:  # as in a funnel, whose highest density is no place to start
-        for point in points:
-            scales = guesses / 10
-            if problem.size <= _SMALL:
-                scales = curvature.widths(objective, point, scales)
-            centres.append((point, scales))
+@dataclass
+class _Run:
+    """Runs all the chains on one plan, and again on a finer one if it is called again."""
 
-    launches = []
-    for index in range(chains):
-        centre, root = centres[index % len(centres)]
-        noise = 2 * rng.normal(size=problem.size)
-        for shrink in (1, 1 / 2, 1 / 4, 1 / 16, 1 / 256, 0):
-            point = objective(
-                centre.z + shrink * (root @ noise if root.ndim == 2 else root * noise)
-            )
-            if point.value < centre.value + 5 * problem.size + 10:
-                break
-        if kernel.dense != (root.ndim == 2):
-            root = np.diag(root) if kernel.dense else np.linalg.norm(root, axis=1)
-        launches.append((point, root))
-    return launches
+    kernel_of: Callable[[Problem], Kernel]
+    centres: list[launching.Centre]  # none if the chains are to be taken from the store
+    chains: int
+    settings: tuple[float, int, int]  # the target of acceptance, and the warm-up and kept draws
+    rng: np.random.Generator
+    store: Checkpoint | None
+    bar: tqdm
+
+    def _chains(self, kernel: Kernel, recipe: Recipe | None) -> list[Chain]:
+        blank = np.zeros(kernel.problem.size)
+        launches = [(Point(blank, 0.0, blank, 0.0), blank)] * self.chains
+        if self.centres:
+            launches = launching.scattered(kernel, self.centres, self.chains, self.rng)
+        pairs = zip(launches, self.rng.spawn(self.chains), strict=True)
+        chains = [Chain(kernel, point, root, own, *self.settings) for (point, root), own in pairs]
+        if self.store and self.centres:
+            self.store.begin(chains, recipe)
+        elif self.store:
+            self.store.resume(chains)
+        return chains
+
+    def __call__(self, problem: Problem, recipe: Recipe | None) -> Draws[tuple[np.ndarray, float]]:
+        kernel, lock, (_, warmup, draws) = self.kernel_of(problem), threading.Lock(), self.settings
+        chains = self._chains(kernel, recipe)
+        self.bar.set_description("NUTS", refresh=False)
+        self.bar.reset()
+
+        def report(count: int) -> None:
+            with lock:
+                self.bar.update(count)
+
+        def values(points: np.ndarray) -> np.ndarray:
+            return np.array([kernel.objective(z).log_likelihood for z in points])
+
+        report(sum(min(chain.taken, warmup + draws) for chain in chains))
+        running.run(chains, report, self.store)
+        record = np.stack([chain.kept()[:draws] for chain in chains])
+        rows = np.concatenate(record).astype(float)
+        points, size = rows[:, : problem.size], problem.size
+        best = rows[np.argmin(rows[:, 2 * size])]
+        self.centres = [(own[-1, :size], c.root) for own, c in zip(record, chains, strict=True)]
+        # After a checkpoint, the best draw may be another version's.
+        top = (
+            values(best[None, :size])[0] if self.store and self.store.saved else best[2 * size + 1]
+        )
+        return Draws((record, float(top)), points, best[:size], values)
 
 
 def _result(

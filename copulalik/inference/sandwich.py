@@ -15,6 +15,7 @@ from copulalik.data.problems import listed
 from copulalik.inference import arguments
 from copulalik.inference.criterion import LASSO
 from copulalik.inference.fit import Fit, visible
+from copulalik.inference.planning.planner import as_fitted
 from copulalik.inference.problem import Problem
 from copulalik.inference.row_terms import log_rows, row_weights
 
@@ -121,20 +122,20 @@ def with_sandwich(fit: AnyFit) -> AnyFit:
     if (root := fit.point_root) is None or not root.size:
         return fit
     problem, point = fit._fitted()
-    root = root @ _root_of(_scores(problem, point, root, _Rows(row_weights(problem))))
+    root = root @ _root_of(_scores(as_fitted(fit), point, root, _Rows(row_weights(problem))))
     return fit.replace(stderr=visible(_stderr(fit, root)), point_root=root, errors="sandwich")
 
 
 def _at_maximum(fit: Fit, root: np.ndarray, rows: _Rows) -> Iterator[Arrays]:
     """Sandwich errors with a row as one object, and then as so many repeats."""
-    scores = _scores(*fit._fitted(), root, rows)
+    scores = _scores(as_fitted(fit), fit._fitted()[1], root, rows)
     for repeats in (np.ones(len(scores)), rows.weight):
         yield _stderr(fit, root @ _root_of(scores / np.sqrt(repeats)[:, None]))
 
 
 def _over_draws(fit: Fit, points: np.ndarray, rows: _Rows) -> Iterator[Arrays]:
     """The same for posterior means, which a row moves by its covariance with the parameter."""
-    problem = fit._fitted()[0]
+    problem = as_fitted(fit)
     points = np.concatenate(points).astype(problem.dtype)
     picked = np.arange(0, len(points), max(len(points) // _DRAWS, 1))
     small = [name for name, value in fit.params.items() if np.size(value) <= _MOST_ENTRIES]

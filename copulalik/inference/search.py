@@ -11,7 +11,6 @@ from copulalik.inference.descent import Objective, Point, lbfgs
 from copulalik.inference.problem import Problem
 
 _ROUNDS = 12
-_TRIES = 100
 
 
 class Minimum(NamedTuple):
@@ -42,15 +41,16 @@ def starting_points(
     init: Mapping[str, Any] | None,
     count: int,
     rng: np.random.Generator,
+    tries: int = 100,
 ) -> tuple[list[Point], Point]:
     """Up to `count` points with a finite value and gradient, and the first point tried."""
     centre = problem.initial(init)
 
     def candidates() -> Iterator[np.ndarray]:
         spread = prior_widths(problem)
-        for attempt in range(count + _TRIES):
+        for attempt in range(count + tries):
             noise = rng.normal(size=problem.size)
-            if init and attempt < count + _TRIES // 2:
+            if init and attempt < count + tries // 2:
                 yield centre + 0.1 * spread * noise
             else:
                 yield problem.initial(offset=noise * (0.7 if attempt < count else 1.5))

@@ -123,20 +123,25 @@ def observed_in(fn: Any) -> Observed | None:
     return fn if isinstance(fn, Observed) else None
 
 
-def _changed(fn: Any, changes: dict[str, Any]) -> Any:
+def with_observed(fn: Any, observed: Observed) -> Any:
+    """`fn` with another `Observed` under its plates and masks."""
     if isinstance(fn, Observed):
-        return fn.replace(**{key: change(fn) for key, change in changes.items()})
+        return observed
     wrapper = object.__new__(type(fn))
-    vars(wrapper).update(vars(fn), base_dist=_changed(fn.base_dist, changes))
+    vars(wrapper).update(vars(fn), base_dist=with_observed(fn.base_dist, observed))
     return wrapper
 
 
+def changed(fn: Any, changes: dict[str, Callable[[Observed], Any]]) -> Any:
+    """`fn` with new options of its `Observed`, if it has one. Each comes from the old one."""
+    if not changes or (old := observed_in(fn)) is None:
+        return fn
+    return with_observed(fn, old.replace(**{key: new(old) for key, new in changes.items()}))
+
+
 def log_density(site: Site, **changes: Callable[[Observed], Any]) -> Array:
-    """A site's total. Each of `changes` gives a new option of an `Observed` from the old one."""
-    fn = site["fn"]
-    if changes and observed_in(fn) is not None:
-        fn = _changed(fn, changes)
-    terms = fn.log_prob(site["value"])
+    """A site's total, with `changes` made to any `Observed`."""
+    terms = changed(site["fn"], changes).log_prob(site["value"])
     return jnp.sum(terms if site["scale"] is None else site["scale"] * terms)
 
 

@@ -92,7 +92,13 @@ def _figures(fit: "Fit") -> list[str]:
             return lines
         figures = {"log likelihood at the most probable draw": fit.log_likelihood}
     lines.append(", ".join(f"{name} {x:.3f}" for name, x in figures.items() if x is not None))
-    if fit.accuracy_shift:
+    if fit.plan is not None:
+        change = fit.accuracy_shift or fit.plan.error
+        lines.append(
+            f"A finer plan changes the log likelihood by {change:+.1g}, and the result by "
+            f"{fit.plan.shift:.1g} standard errors."
+        )
+    elif fit.accuracy_shift:
         lines.append(f"A finer rule changes the log likelihood by {fit.accuracy_shift:+.1g}.")
     return lines
 

@@ -6,6 +6,7 @@ from copulalik.inference import curvature, search
 from copulalik.inference.criterion import objective_of
 from copulalik.inference.descent import Point
 from copulalik.inference.fit import Fit
+from copulalik.inference.planning.planner import as_fitted
 
 
 def has_maximum(fit: Fit) -> bool:
@@ -22,7 +23,7 @@ def covariance_root(fit: Fit) -> np.ndarray:
     if fit.point_root is not None:
         return fit.point_root
     assert criterion is not None
-    smooth, costs = objective_of(problem, criterion), criterion.costs(problem)
+    smooth, costs = objective_of(as_fitted(fit), criterion), criterion.costs(problem)
 
     def objective(z: np.ndarray) -> Point:
         at = smooth(z)

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from copulalik.likelihood.cell import Cell
-from copulalik.likelihood.kernel import Noise, is_normal
+from copulalik.likelihood.kernel import Kernel, Noise, Truth, is_normal
 from copulalik.numerics import normal
 from copulalik.populations import families
-from copulalik.populations.marginal import Continuous, Marginal
+from copulalik.populations.marginal import Continuous, Marginal, PointMass
 
 
 def _half_normal(x: Array, error: Array) -> Array:
@@ -52,6 +52,26 @@ def closed_log_density(part: Continuous, y: Array, error: Array) -> Array:
 
 def is_normal_part(part: object) -> bool:
     return isinstance(part, Continuous) and isinstance(part.shape, families.NormalShape)
+
+
+def has_closed_form(part: Continuous | PointMass, noise: Noise, cell: Cell) -> bool:
+    """Whether every cell of this column has a probability under `part` with no quadrature."""
+    if isinstance(part, PointMass):
+        return True
+    known = is_normal_part(part) or (has_closed_density(part) and not cell.limited)
+    return known and is_normal(noise, cell)
+
+
+def closed_log_report(part: Continuous | PointMass, noise: Noise, cell: Cell) -> Array | None:
+    """That log probability, for a cell with a positive error; None without a closed form."""
+    if not has_closed_form(part, noise, cell):
+        return None
+    if isinstance(part, PointMass):
+        return Kernel(noise, cell, Truth.plain(part.loc)).log_report()
+    if is_normal_part(part):
+        widened = cell.changed(error=jnp.hypot(part.scale, cell.error))
+        return Kernel(None, widened, Truth.plain(part.loc)).log_report()
+    return closed_log_density(part, cell.mark, cell.error)
 
 
 def is_normal_variable(marginal: Marginal, noise: Noise, cell: Cell) -> bool:

@@ -38,17 +38,6 @@ def _by_panels(part: Continuous, noise: Noise, cell: Cell, accuracy: int) -> Arr
     return log_sum(nodes.log_mass + nodes.kernel.log_report())
 
 
-def _closed_form(part: Continuous | PointMass, noise: Noise, cell: Cell) -> Array | None:
-    if isinstance(part, PointMass):
-        return Kernel(noise, cell, Truth.plain(part.loc)).log_report()
-    if is_normal(noise, cell) and closed_forms.is_normal_part(part):
-        widened = cell.changed(error=jnp.hypot(part.scale, cell.error))
-        return Kernel(None, widened, Truth.plain(part.loc)).log_report()
-    if is_normal(noise, cell) and closed_forms.has_closed_density(part) and not cell.limited:
-        return closed_forms.closed_log_density(part, cell.mark, cell.error)
-    return None
-
-
 def _first_try(part: Continuous, noise: Noise, cell: Cell, accuracy: int) -> Array | None:
     """A log probability and its log error, which is infinite if there is no quick rule for it."""
     closed = is_normal(noise, cell) and closed_forms.has_closed_density(part)
@@ -71,7 +60,7 @@ def log_blurred(marginal: Marginal, noise: Noise, cell: Cell, accuracy: int) -> 
     """
     terms, doubts = [], {}
     for index, part in enumerate(marginal.parts):
-        if (term := _closed_form(part, noise, cell)) is None:
+        if (term := closed_forms.closed_log_report(part, noise, cell)) is None:
             assert isinstance(part, Continuous)
             if (tried := _first_try(part, noise, cell, accuracy)) is None:
                 term = _by_panels(part, noise, cell, accuracy)
@@ -137,7 +126,7 @@ def _tails(
     part: Continuous | PointMass, noise: Noise, cell: Cell, accuracy: int
 ) -> tuple[Array, Array]:
     def log_between(*bounds: Array) -> Array:
-        closed = _closed_form(part, noise, limit := cell.between(*bounds))
+        closed = closed_forms.closed_log_report(part, noise, limit := cell.between(*bounds))
         return _by_panels(part, noise, limit, accuracy) if closed is None else closed  # type: ignore[arg-type]
 
     infinity = jnp.full_like(cell.value, jnp.inf)

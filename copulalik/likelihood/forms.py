@@ -53,6 +53,10 @@ class Form(eqx.Module):
         """How many exact values of the row count as probabilities, not densities."""
         return jnp.zeros((), jnp.int32)
 
+    def as_copulas(self, table: Row) -> "Form":
+        """For a whole table, the same law as a copula or a mixture of them, if it is one."""
+        return self
+
 
 def _on_atom(marginal: Marginal, cell: Cell) -> Array:
     return (marginal.is_atom(cell.value) & ~cell.blurred).astype(jnp.int32)
@@ -64,7 +68,8 @@ class Joint(Form):
     marginals: tuple[Marginal, ...]
     corr: Array | None
 
-    def _separable(self, row: Row) -> bool:
+    def separable(self, row: Row) -> bool:
+        """Whether the likelihood is a product over the variables."""
         return len(self.marginals) == 1 or (self.corr is None and row.error_corr is None)
 
     def correlation(self, row: Row) -> Array:
@@ -75,10 +80,10 @@ class Joint(Form):
         columns = zip(self.marginals, row.noises, row.cells, strict=True)
         if all(not cell.noisy or is_normal_variable(m, noise, cell) for m, noise, cell in columns):
             return 0
-        return 1 if self._separable(row) else len(exact.integrated(self.marginals, row))
+        return 1 if self.separable(row) else len(exact.integrated(self.marginals, row))
 
     def log_row(self, row: Row, settings: Settings, limits: Array) -> Array:
-        if self._separable(row):
+        if self.separable(row):
             columns = zip(self.marginals, row.noises, row.cells, strict=True)
             one = functools.partial(log_cell, accuracy=settings.accuracy)
             return jnp.stack(map_columns(one, columns)).sum()
@@ -112,9 +117,12 @@ class Gaussian(Form):
         marginals = tuple(map(_normal_marginal, self.mean, spread))
         return Joint(marginals, self.cov / spread / spread[:, None])
 
+    def structure(self, row: Row) -> Joint:
+        """A copula with the static fields of `as_joint`, for the whole table."""
+        return Joint((_normal_marginal(0.0, 1.0),) * len(row.cells), self.cov)
+
     def integrals(self, row: Row) -> int:
-        alike = (_normal_marginal(0.0, 1.0),) * len(row.cells)
-        return Joint(alike, self.cov).integrals(row)
+        return self.structure(row).integrals(row)
 
     def log_row(self, row: Row, settings: Settings, limits: Array) -> Array:
         if not self._closed(row):
@@ -142,6 +150,9 @@ class Blend(Form):
 
     def integrals(self, row: Row) -> int:
         return max(component.integrals(row) for component in self.components)
+
+    def as_copulas(self, table: Row) -> Form:
+        return Blend(self.log_weights, tuple(c.as_copulas(table) for c in self.components))
 
     def log_terms(self, row: Row, settings: Settings, limits: Array) -> Array:
         """Each component's weight times its likelihood."""

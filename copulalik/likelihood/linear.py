@@ -19,7 +19,7 @@ from copulalik.likelihood.normal_row import error_covariance
 from copulalik.likelihood.normal_terms import Normal, log_term, log_terms, triangle_of
 from copulalik.likelihood.normal_truth import draw_true
 from copulalik.likelihood.response import Line, response_form
-from copulalik.likelihood.row import PerRow, Row, Settings, by_row
+from copulalik.likelihood.row import Row, Settings, by_row, each_row, unmarked
 from copulalik.likelihood.scale_mixture import variance_nodes
 from copulalik.numerics import elementary
 from copulalik.numerics.conditioning import condition
@@ -53,6 +53,11 @@ class Linear(Drawable):
         forms = tuple(Gaussian(*law.arrays()) for law in self.components)
         log_weights = jnp.stack([law.log_weight for law in self.components])
         return forms[0] if len(forms) == 1 else Blend(log_weights, forms)
+
+    def as_copulas(self, table: Row) -> Form:
+        if self.df is not None or all(map(is_normal, table.noises, table.cells)):
+            return self
+        return each_row(Linear._blend, self)
 
     def integrals(self, row: Row) -> int:
         if all(map(is_normal, row.noises, row.cells)):
@@ -161,12 +166,7 @@ def _normals(predictors: dist.Distribution | None, count: int) -> list[tuple[Any
             ]
         return [(log_weight, form.mean, form.cov) if isinstance(form, Gaussian) else None]
 
-    unmarked = jax.tree.map(
-        lambda leaf: leaf.values if isinstance(leaf, PerRow) else leaf,
-        form_of(predictors, count),
-        is_leaf=lambda leaf: isinstance(leaf, PerRow),
-    )
-    found = flattened(unmarked, 0.0)
+    found = flattened(unmarked(form_of(predictors, count)), 0.0)
     return None if any(entry is None for entry in found) else found
 
 

@@ -14,19 +14,22 @@ from numpyro.distributions import constraints
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import rows_of as in_rows
 from copulalik.data.resolution import check_precision
-from copulalik.likelihood.forms import form_of
+from copulalik.likelihood.forms import Form, form_of
 from copulalik.likelihood.mock import Censoring, draw_measured, in_table_order
 from copulalik.likelihood.noise import read_noise
+from copulalik.likelihood.planned.nodes import TableNodes, needs_nodes
+from copulalik.likelihood.planned.plan import Plan, opened
 from copulalik.likelihood.predicting import predicting
-from copulalik.likelihood.row import Settings, rows_of
+from copulalik.likelihood.row import Row, Settings, rows_of
 from copulalik.likelihood.selection.injections import InjectionReport
 from copulalik.likelihood.selection.kinds import as_selection
 from copulalik.likelihood.selection.selected import Selected
 from copulalik.likelihood.selection.survey import MOST_TRIES, draw_selected
 from copulalik.likelihood.support import check_support
-from copulalik.likelihood.table import check_arguments, log_rows, resolve
+from copulalik.likelihood.table import FEW, check_arguments, log_rows, resolve
 from copulalik.likelihood.true_values import TrueValues, membership, true_values
 from copulalik.numerics.logspace import as_float
+from copulalik.populations.checks import concrete
 
 
 class _RowsWithGaps(constraints.Constraint):
@@ -50,7 +53,7 @@ class Observed(dist.Distribution):
     """The distribution of a table's values, given the population, errors and limits.
 
     The batch shape is (N,) and the event shape (K,). In values, NaN stands for a limit or a gap.
-    `method`, `noise`, `selection` and `accuracy` are as in `log_likelihood`.
+    `data`, `method`, `noise`, `selection` and `accuracy` are as in `log_likelihood`.
 
     Draws keep the table's errors and gaps. A draw that falls within its cell's limits is censored
     again, and a limit shared by all the censored cells of a column holds for the whole column.
@@ -68,13 +71,14 @@ class Observed(dist.Distribution):
         "selection",
         "censor_below",
         "censor_above",
+        "nodes",
     )
-    pytree_aux_fields = ("method", "accuracy", "closed_form")
+    pytree_aux_fields = ("method", "accuracy", "closed_form", "integrals", "automatic")
 
     def __init__(
         self,
         population: dist.Distribution,
-        data: Measurements,
+        data: Measurements | Plan,
         *,
         method: str = "auto",
         noise: Any = None,
@@ -84,6 +88,7 @@ class Observed(dist.Distribution):
         censor_above: ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
+        data, noise, selection, self.nodes = opened(data, noise, selection)
         check_arguments(population, data, method, accuracy)
         # NumPyro builds the model at arbitrary parameters, where a moving support may miss.
         check_support(population, data, fixed_only=True)
@@ -93,28 +98,58 @@ class Observed(dist.Distribution):
         self.selection = None if selection is None else as_selection(selection)
         form, self.closed_form = form_of(population, len(data)), sum(data.layout.limited) < 2
         if (selected := self._selected(data)) is None:
-            integrals = form.integrals(rows_of(data, self.noise))
+            table = rows_of(data, self.noise)
+            self.method, self.integrals = resolve(method, form, table), form.integrals(table)
         else:
-            integrals, self.closed_form = selected.integrals(form), selected.closed_form
+            self.method, self.integrals = selected.resolve(method, form)
+            self.closed_form = selected.closed_form
             selected.check_rows(fixed_only=True)
-        self.method, self.accuracy = resolve(method, integrals), int(accuracy)
-        self.closed_form &= integrals == 0
+        self.accuracy, self.automatic = int(accuracy), method == "auto"
+        self.closed_form &= self.integrals == 0
         super().__init__((len(data),), (len(data.names),), validate_args=validate_args)
 
     def replace(self, **changes: Any) -> "Observed":
-        """A copy with other constructor arguments."""
-        names = (*self.pytree_data_fields, "method", "accuracy")
-        return Observed(**{**{name: getattr(self, name) for name in names}, **changes})
+        """A copy with other constructor arguments. Any plan stays if it still applies."""
+        names = (*self.pytree_data_fields[:-1], "method", "accuracy")
+        new = Observed(**{**{name: getattr(self, name) for name in names}, **changes})
+        if changes.keys().isdisjoint({"data", "noise", "selection"}):
+            new.nodes = self.nodes
+        return new
+
+    def with_nodes(self, nodes: TableNodes) -> "Observed":
+        """A copy that is evaluated on these nodes."""
+        new: Any = object.__new__(type(self))
+        vars(new).update(vars(self), nodes=nodes)
+        return new
+
+    @property
+    def counts_on_plan(self) -> bool:
+        """Whether "auto" chose the exact integral only because a plan could serve."""
+        return self.automatic and self.method == "exact" and self.integrals > FEW
+
+    def integrands(self) -> dict[str, tuple[Form, Row]]:
+        """What a plan would integrate, by the field of `TableNodes` that takes its nodes."""
+        if self.method != "exact" or self.closed_form:
+            return {}
+        form, selected = form_of(self.population, len(self.data)), self._selected(self.data)
+        tables = selected.integrands() if selected else (rows_of(self.data, self.noise), None)
+        named = zip(TableNodes._fields, tables, strict=True)
+        found = {name: (form.as_copulas(t), t) for name, t in named if t is not None}
+        return {name: pair for name, pair in found.items() if needs_nodes(*pair)}
 
     def check_support(self) -> None:
         """Raise, naming the rows, if an exact cell lies outside the population's support.
 
         It also raises if the selection excludes a row, or cannot be integrated.
         """
+        self.check_rows()
+        self.check_integrable()
+
+    def check_rows(self) -> None:
+        """The part of `check_support` that evaluates no likelihood."""
         check_support(self.population, self.data)
         if selected := self._selected(self.data):
             selected.check_rows()
-        self.check_integrable()
 
     def check_integrable(self) -> None:
         """Raise, with advice, if the selection cannot be integrated: at a jump, say."""
@@ -176,7 +211,13 @@ class Observed(dist.Distribution):
             tables = value.reshape(-1, *value.shape[-2:])
             return jax.lax.map(self.log_prob, tables).reshape(value.shape[:-1])
         data, ambiguous = self._holding(value)
-        return jnp.where(ambiguous.any(-1), jnp.nan, self._log_rows(data))
+        if jax.tree.leaves(self.nodes):  # they hold the table's own values
+            dropped = data.missing.all(-1)
+            same = dropped | same_cells(data.value, self.data.value).all(-1)
+            if (known := concrete(same)) is None or known.all():
+                own = jnp.where(dropped, 0.0, self._log_rows(self.data))
+                return jnp.where(same, own, jnp.nan)
+        return jnp.where(ambiguous.any(-1), jnp.nan, self.with_nodes(TableNodes())._log_rows(data))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Mock values, with NaN where the cell is censored or missing."""
@@ -209,8 +250,10 @@ class Observed(dist.Distribution):
     def _log_rows(self, data: Measurements) -> Array:
         settings = Settings(self.method, self.accuracy)
         if (selected := self._selected(data)) is None:
-            return log_rows(settings, form_of(self.population, len(data)), data, self.noise)
-        values = selected.log_rows(settings, self.population)
+            return log_rows(
+                settings, form_of(self.population, len(data)), data, self.noise, self.nodes.cells
+            )
+        values = selected.log_rows(settings, self.population, self.nodes)
         selected.explain(values, self.population)
         return values
 
@@ -246,10 +289,17 @@ class Observed(dist.Distribution):
         return data._with(fields), ambiguous
 
 
-def observe(name: str, population: dist.Distribution, data: Measurements, **options: Any) -> Array:
+def same_cells(first: ArrayLike, second: ArrayLike) -> Array:
+    """Where two arrays of values agree, NaN included."""
+    return jnp.equal(first, second) | (jnp.isnan(first) & jnp.isnan(second))
+
+
+def observe(
+    name: str, population: dist.Distribution, data: Measurements | Plan, **options: Any
+) -> Array:
     """Add the likelihood of `data` to a NumPyro model. `options` are those of `Observed`.
 
     Under `Predictive` the site is drawn, not observed, so the same model gives mock tables.
     """
     observed = Observed(population, data, **options)
-    return numpyro.sample(name, observed, obs=None if predicting() else data.value)
+    return numpyro.sample(name, observed, obs=None if predicting() else observed.data.value)

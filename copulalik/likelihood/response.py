@@ -18,7 +18,7 @@ from copulalik.likelihood.kernel import Kernel, Truth, is_normal
 from copulalik.likelihood.noise import as_pytree
 from copulalik.likelihood.normal_row import error_covariance, log_normal_row
 from copulalik.likelihood.normal_truth import draw_true
-from copulalik.likelihood.row import Row, Settings, by_row
+from copulalik.likelihood.row import Row, Settings, by_row, each_row
 from copulalik.numerics.conditioning import condition
 from copulalik.populations.linear_regression import response_law
 from copulalik.populations.regression import Regression
@@ -81,6 +81,11 @@ class Response(Drawable):
     def integrals(self, row: Row) -> int:
         # Never more than 2, because "auto" has no approximation to fall back on.
         return 1 if self.size < 2 else 2
+
+    def as_copulas(self, table: Row) -> Form:
+        if self.predictors is not None:
+            return self
+        return each_row(lambda own: own._response(jnp.zeros(0)), self)
 
     def _joint(self) -> Joint:
         assert self.predictors is not None

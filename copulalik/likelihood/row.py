@@ -59,6 +59,15 @@ def by_row(tree: PyTree, count: int, event_dim: int = 0) -> PyTree:
     return jax.tree.map(mark, tree)
 
 
+def unmarked(tree: PyTree) -> PyTree:
+    """`tree` with plain arrays in place of its `PerRow` ones."""
+    return jax.tree.map(
+        lambda leaf: leaf.values if isinstance(leaf, PerRow) else leaf,
+        tree,
+        is_leaf=lambda leaf: isinstance(leaf, PerRow),
+    )
+
+
 def rows_of(data: Measurements, noises: tuple[Noise, ...]) -> Row:
     """The whole table as a `Row` of `PerRow` leaves."""
     correlated = data.error_corr is not None and sum(data.layout.noisy) > 1
@@ -78,6 +87,14 @@ def split_rows(tree: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTre
         )
 
     return [leaf.values for leaf in leaves if isinstance(leaf, PerRow)], rebuild
+
+
+def each_row(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
+    """`function` of each row's `tree`, marked as `PerRow` unless all rows share the tree."""
+    arrays, rebuild = split_rows(tree)
+    if not arrays:
+        return function(tree)
+    return jax.tree.map(PerRow, jax.vmap(lambda entries: function(rebuild(entries)))(arrays))
 
 
 def structure_of(tree: PyTree) -> Hashable:

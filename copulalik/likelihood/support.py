@@ -10,16 +10,40 @@ from copulalik.data.measurements import Measurements
 from copulalik.data.problems import refuse
 from copulalik.populations.checks import concrete, ends_of, is_traced
 from copulalik.populations.copula import Copula
-from copulalik.populations.marginal import as_marginal
+from copulalik.populations.marginal import Continuous, as_marginal
 from copulalik.populations.mixture import Mixture
+from copulalik.populations.regression import Regression
 
 _ZERO_AT_EDGE = (dist.LogNormal, dist.InverseGamma)
 
 
+def _family_support(marginal: dist.Distribution) -> constraints.Constraint | None:
+    """The support that all members of the family share, if they do."""
+    support = getattr(type(marginal), "support", None)
+    shared = not isinstance(support, property) and isinstance(support, constraints.Constraint)
+    return support if shared else None
+
+
+def has_fixed_support(population: dist.Distribution) -> bool:
+    """Whether no parameter could move an end of a continuous marginal."""
+    if isinstance(population, dist.ExpandedDistribution):
+        return has_fixed_support(population.base_dist)
+    if isinstance(population, dist.MixtureSameFamily):
+        return has_fixed_support(population.component_distribution)
+    for name in ("marginals", "components", "component_distributions"):
+        if isinstance(found := getattr(population, name, None), list | tuple):
+            return all(map(has_fixed_support, found))
+    if isinstance(population, Regression):  # whose response is a user's function
+        return False
+    if population.event_shape or _family_support(population) is not None:
+        return True
+    parts = [part for part in as_marginal(population).parts if isinstance(part, Continuous)]
+    return all(np.isinf([part.shape.chart.low, part.shape.chart.high]).all() for part in parts)
+
+
 def _ends(marginal: dist.Distribution, fixed_only: bool) -> tuple[Any, Any]:
     """The ends of the support, or infinities where they are not known."""
-    support = getattr(type(marginal), "support", None)
-    if not isinstance(support, property) and isinstance(support, constraints.Constraint):
+    if (support := _family_support(marginal)) is not None:
         return ends_of(support)
     if not fixed_only and not is_traced(marginal):
         low, high = map(concrete, as_marginal(marginal).support())

@@ -11,19 +11,26 @@ from jax import Array
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import listed
 from copulalik.data.resolution import check_precision
-from copulalik.likelihood.forms import Form, form_of
+from copulalik.likelihood.forms import Blend, Form, form_of
 from copulalik.likelihood.kernel import Noise
 from copulalik.likelihood.noise import read_noise
-from copulalik.likelihood.row import Settings, compiled, rows_of, split_rows
+from copulalik.likelihood.planned.evaluate import log_table
+from copulalik.likelihood.planned.nodes import Nodes, NodeTree, obstacle, serves
+from copulalik.likelihood.planned.plan import Plan, opened
+from copulalik.likelihood.row import Row, Settings, compiled, rows_of, split_rows, unmarked
 from copulalik.likelihood.support import check_support
-from copulalik.numerics.logspace import as_float
+from copulalik.numerics.logspace import as_float, log_sum
 from copulalik.numerics.rows import map_rows
 
 METHODS = ("auto", "exact", "moment", "ratio")
+FEW = 2  # variables integrated together, up to which the adaptive integral is quick
+_MOST_BY_DEFAULT = 8
 
 
 def check_arguments(population: Any, data: Any, method: str, accuracy: int) -> None:
     """Refuse arguments of the wrong kind or shape, and warn if float32 is too coarse."""
+    if isinstance(data, Plan):
+        raise TypeError("Only log_likelihood and observe take a plan. Pass its table, plan.data.")
     if not isinstance(data, Measurements):
         raise TypeError(
             f"data is a {type(data).__name__}. Wrap arrays in copulalik.Measurements, or load a "
@@ -46,9 +53,15 @@ def check_arguments(population: Any, data: Any, method: str, accuracy: int) -> N
     check_precision(data)
 
 
-def resolve(method: str, integrals: int) -> str:
+def resolve(method: str, form: Form, table: Row) -> str:
     """The method that "auto" stands for."""
-    return method if method != "auto" else "exact" if integrals <= 2 else "moment"
+    if method != "auto":
+        return method
+    integrals = form.integrals(table)
+    if integrals <= FEW:
+        return "exact"
+    plannable = integrals <= _MOST_BY_DEFAULT and obstacle(form.as_copulas(table), table) is None
+    return "exact" if plannable else "moment"
 
 
 def chunk_size(method: str, integrals: int, variables: int) -> int:
@@ -60,14 +73,42 @@ def chunk_size(method: str, integrals: int, variables: int) -> int:
 
 @compiled
 def log_rows(
-    settings: Settings, form: Form, data: Measurements, noises: tuple[Noise, ...]
+    settings: Settings,
+    form: Form,
+    data: Measurements,
+    noises: tuple[Noise, ...],
+    nodes: NodeTree = None,
 ) -> Array:
-    """Each row's weighted log likelihood, with no checks."""
+    """Each row's weighted log likelihood, with no checks. It uses any `nodes` that serve."""
     table = rows_of(data, noises)
-    integrals = form.integrals(table)
-    settings = settings._replace(method=resolve(settings.method, integrals))
+    settings = settings._replace(method=resolve(settings.method, form, table))
+    if serves(nodes, form, table):
+        form = form.as_copulas(table)
+    values = _log_unweighted(settings, form, data, table, nodes)
+    if data.weight is None:
+        return values
+    weight = as_float(data.weight)
+    return weight * jnp.where(weight == 0, 0.0, values)
+
+
+def _log_unweighted(
+    settings: Settings, form: Form, data: Measurements, table: Row, nodes: NodeTree
+) -> Array:
+    if settings.method != "exact" or not serves(nodes, form, table):
+        return _log_adaptive(settings, form, data, table)
+    if isinstance(nodes, Nodes):
+        return jnp.where(data.missing.all(-1), 0.0, log_table(form, table, nodes))
+    assert isinstance(form, Blend) and nodes is not None
+    pairs = zip(form.components, nodes, strict=True)
+    terms = jnp.stack([_log_unweighted(settings, c, data, table, own) for c, own in pairs], -1)
+    log_weights = unmarked(form.log_weights)
+    mixed = log_sum(jnp.where(jnp.isneginf(log_weights), -jnp.inf, terms + log_weights), -1)
+    return jnp.where(data.missing.all(-1), 0.0, mixed)
+
+
+def _log_adaptive(settings: Settings, form: Form, data: Measurements, table: Row) -> Array:
+    integrals, empty = form.integrals(table), data.missing.all(-1)
     arrays, rebuild = split_rows((form, table))
-    empty = data.missing.all(-1)
 
     def log_row(entries: list[Array], limits: Array) -> Array:
         form, row = rebuild(entries)
@@ -78,13 +119,9 @@ def log_rows(
     # A joint integral is skipped in a chunk where every row lacks a variable.
     group = data.missing.any(-1) if settings.method == "exact" and integrals > 1 else False
     if integrals or any(data.layout.limited):
-        values = map_rows(log_row, arrays, level=level, group=group * 1, chunk=chunk)
-    else:  # all rows cost the same, and less than sorting them would
-        values = jnp.where(empty, 0.0, map_rows(log_row, arrays, chunk=chunk))
-    if data.weight is None:
-        return values
-    weight = as_float(data.weight)
-    return weight * jnp.where(weight == 0, 0.0, values)
+        return map_rows(log_row, arrays, level=level, group=group * 1, chunk=chunk)
+    # All rows cost the same, and less than sorting them would.
+    return jnp.where(empty, 0.0, map_rows(log_row, arrays, chunk=chunk))
 
 
 def _only(data: Measurements, names: Sequence[str]) -> Measurements:
@@ -98,7 +135,7 @@ def _only(data: Measurements, names: Sequence[str]) -> Measurements:
 
 def log_likelihood(
     population: dist.Distribution,
-    data: Measurements,
+    data: Measurements | Plan,
     *,
     method: str = "auto",
     noise: Any = None,
@@ -113,10 +150,10 @@ def log_likelihood(
 
     Args:
         population: the distribution of the true values. Parameters may differ from row to row.
-        data: the table.
+        data: the table, or a `plan` of it, which is far faster near the population it was made for.
         method: "exact" integrates over the true values. "moment" and "ratio" are the S
             construction of Feldmann (2019). "auto" is "exact" if at most two variables need
-            integrating together, and otherwise "moment".
+            integrating together, or at most eight and a plan could serve, and otherwise "moment".
         noise: the error law, for all variables or as a list or a dict by name: a standardised
             distribution that each cell's error scales, a function (true, error) -> distribution
             of the measured value, or a name such as "laplace". The default is normal.
@@ -127,11 +164,12 @@ def log_likelihood(
         variables: use only these variables; the rest are integrated out (eq. 15).
         given: condition on the cells of these variables (eq. 17).
     """
+    data, noise, selection, nodes = opened(data, noise, selection)
     check_arguments(population, data, method, accuracy)
     check_support(population, data)
     form, noises = form_of(population, len(data)), read_noise(noise, data)
     if variables is None and given is None and selection is None:
-        return log_rows(Settings(method, accuracy), form, data, noises)
+        return log_rows(Settings(method, accuracy), form, data, noises, nodes.cells)
 
     wanted, known = ([x] if isinstance(x, str) else list(x or ()) for x in (variables, given))
     if both := [name for name in wanted if name in known]:
@@ -139,10 +177,12 @@ def log_likelihood(
     joint = data if variables is None else _only(data, wanted + known)
     tables = [joint, _only(data, known)] if known else [joint]
     if selection is None:
-        settings = Settings(resolve(method, form.integrals(rows_of(joint, noises))), accuracy)
+        settings = Settings(resolve(method, form, rows_of(joint, noises)), accuracy)
         terms = [log_rows(settings, form, table, noises) for table in tables]
     else:
         from copulalik.likelihood.selection.selected import log_tables  # which builds on log_rows
 
-        terms = log_tables(selection, population, data, tables, noises, Settings(method, accuracy))
+        terms = log_tables(
+            selection, population, data, tables, noises, Settings(method, accuracy), nodes
+        )
     return terms[0] - terms[1] if known else terms[0]

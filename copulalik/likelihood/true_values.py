@@ -111,7 +111,7 @@ def _membership(
     settings, variable = static
     table = rows_of(data, noises)
     integrals = form.integrals(table)
-    settings = settings._replace(method=resolve(settings.method, integrals))
+    settings = settings._replace(method=resolve(settings.method, form, table))
     arrays, rebuild = split_rows((form, blend, table))
 
     def of_row(entries: list[Array], limits: Array) -> Array:

@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from copulalik.numerics import elementary
 from copulalik.numerics.logspace import as_float, log1mexp, log_sum
 from copulalik.numerics.tails import swap
+from copulalik.populations.charts import HalfLine
 from copulalik.populations.shape import Shape
 
 # An interval holding less than this share of its tail is integrated, not found by subtraction.
@@ -40,6 +42,15 @@ class Continuous(eqx.Module):
         outside = (x < chart.low) | (x > chart.high) | jnp.isinf(x)
         inside = self.shape.log_prob(jnp.where(outside, 0.5, x)) - jnp.log(jnp.abs(self.scale))
         return jnp.where(outside, -jnp.inf, inside)
+
+    def inside(self, t: Array) -> tuple[Array, Array]:
+        """`log_prob` and `score` at a t strictly inside the support, which spares their guards."""
+        shape, x = self.shape, (t - self.loc) * (1 / self.scale)
+        if isinstance(shape.chart, HalfLine):
+            log_prob = shape.log_density(v := elementary.log(x)) - v
+        else:
+            log_prob, v = shape.log_prob(x), shape.chart.interior_coordinate(x)
+        return log_prob - jnp.log(jnp.abs(self.scale)), jnp.sign(self.scale) * shape.score(v)
 
     def log_tails(self, t: ArrayLike) -> tuple[Array, Array]:
         """Log probability below and above t."""

@@ -12,6 +12,7 @@ import numpy as np
 from copulalik.data.problems import listed
 from copulalik.inference import programs
 from copulalik.inference.fit import Fit, FitWarning, visible
+from copulalik.inference.planning.planner import as_fitted
 from copulalik.inference.problem import Problem
 from copulalik.saving import archive, names
 from copulalik.saving.encoding import Decoder, Encoder, Unsaved, fields_of, key_of, listed_in
@@ -90,9 +91,9 @@ def load(path: str | os.PathLike, *own: Any) -> Fit:
             detached={"method": method, "recipe": model, "reason": _lacking(unsaved)}
         )
     if own:
-        return _attached(fit, model, True)
+        return _attached(fit, model, method, True)
     try:
-        return _attached(fit, model, False)
+        return _attached(fit, model, method, False)
     except _MISFITS as cause:
         reason = (
             f"The saved results are intact, but this version cannot rebuild their model ({cause}) "
@@ -102,10 +103,12 @@ def load(path: str | os.PathLike, *own: Any) -> Fit:
         return fit.replace(detached={"method": method, "recipe": model, "reason": reason})
 
 
-def _attached(fit: Fit, saved: dict[str, Any], users: bool) -> Fit:
+def _attached(fit: Fit, saved: dict[str, Any], method: str, users: bool) -> Fit:
     """The fit with its model, once that has given the saved numbers again."""
     options = {key: saved[key] for key in ("dtype", "fit_params")}
     problem = Problem(saved["model"], saved["args"], saved["kwargs"], **options)
+    if "moment" in method and problem.outline.count_on_plans:  # what "auto" meant to that fit
+        problem = problem.with_method("moment")
     assert fit.point is not None
     tolerance = 1e-6 if problem.dtype == np.float64 else 1e-3
     values = problem.values(fit.point) if problem.size == len(fit.point) else {}
@@ -116,8 +119,10 @@ def _attached(fit: Fit, saved: dict[str, Any], users: bool) -> Fit:
         if not (same and np.isclose(values[name], old, 0, floor, equal_nan=True).all()):
             raise ValueError(f"The model is not the one that was fitted: {name!r} differs.")
     if users:  # a changed likelihood would not show in the parameters
-        found = problem.log_likelihood(fit.point)
-        if not np.isclose(found, fit.log_likelihood, tolerance, tolerance, equal_nan=True):
+        found = as_fitted(fit.replace(problem=problem)).log_likelihood(fit.point)
+        # Another version may place its nodes elsewhere, and err as much as this plan did.
+        slack = tolerance + (0.0 if fit.plan is None else 3 * abs(fit.plan.error))
+        if not np.isclose(found, fit.log_likelihood, tolerance, slack, equal_nan=True):
             raise ValueError(
                 f"The model is not the one that was fitted: its log likelihood is {found:.8g}, and "
                 f"the saved one {fit.log_likelihood:.8g}."

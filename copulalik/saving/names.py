@@ -22,6 +22,7 @@ from copulalik.inference.bootstrap import Bootstrap
 from copulalik.inference.criterion import Criterion
 from copulalik.inference.fit import Fit
 from copulalik.inference.knowledge import Knowledge
+from copulalik.inference.planning.report import PlanReport, Recipe
 from copulalik.inference.reweighting import Reweighting, reselected
 from copulalik.populations.copula import Copula
 from copulalik.populations.empirical import Empirical
@@ -46,6 +47,8 @@ RECORDS: dict[str, type] = {
     "copula.empirical": Empirical,
     "copula.knowledge": Knowledge,
     "criterion": Criterion,
+    "plan.recipe": Recipe,
+    "plan.report": PlanReport,
     "regression.design": regression_design.Design,
     "regression.units": regression_design.Units,
     "relation.choices": relation_model.Choices,

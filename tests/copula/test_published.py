@@ -55,7 +55,9 @@ misses = pytest.mark.xfail(
 
 @pytest.fixture(scope="module")
 def ratio_fit(data_dir):
-    return cl.fit_copula(data_dir / "lognormal_complete.csv", "lognormal", method="ratio")
+    # The exact y scale is 1.9875 and the paper's 2.06, with a standard error of 0.24.
+    with pytest.warns(cl.FitWarning, match=r"biases 'y\.loc' by about 0\.3"):
+        return cl.fit_copula(data_dir / "lognormal_complete.csv", "lognormal", method="ratio")
 
 
 @slow

@@ -62,10 +62,16 @@ def test_one_noisy_variable_beside_exact_limits():
     assert_gradient(compiled, params, data, 1e-4)
 
 
-def test_auto_takes_the_s_construction_beyond_two_noisy_variables():
-    truth = cl.Copula([dist.LogNormal()] * 3, 0.5 + 0.5 * np.eye(3))
-    methods = [
-        cl.Observed(truth, cl.Measurements(np.ones((1, 3)), [errors])).method
-        for errors in ([1, 1, 0], [1, 1, 1])
-    ]
-    assert methods == ["exact", "moment"]
+@pytest.mark.parametrize(
+    ("family", "errors", "method"),
+    [
+        (dist.LogNormal, [1] * 3, "exact"),
+        (dist.LogNormal, [1] * 8, "exact"),
+        (dist.LogNormal, [1] * 9, "moment"),
+        (dist.Laplace, [1, 1, 0], "exact"),
+        (dist.Laplace, [1, 1, 1], "moment"),
+    ],
+)
+def test_auto_takes_the_s_construction_only_where_no_plan_serves(family, errors, method):
+    truth = cl.Copula([family()] * len(errors), 0.5 + 0.5 * np.eye(len(errors)))
+    assert cl.Observed(truth, cl.Measurements(np.ones((1, len(errors))), [errors])).method == method

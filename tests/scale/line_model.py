@@ -26,6 +26,11 @@ def model(x, data):
     cl.observe("y", dist.Normal(intercept + slope * (x - x.mean()), scatter), data)
 
 
+def gumbel(data):
+    """A model that needs nodes."""
+    cl.observe("y", dist.Gumbel(numpyro.sample("loc", dist.Normal(0.0, 5.0)), 2.0), data)
+
+
 def numbers(fit):
     """A value and gradient away from the maximum, and then the fit's own numbers."""
     point = objective_of(fit.problem, LIKELIHOOD)(np.array([0.3, 1.0, -0.2]))

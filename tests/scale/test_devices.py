@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scale.line_model import model, numbers, table
+from scale.line_model import gumbel, model, numbers, table
 
 import copulalik as cl
 
@@ -52,6 +52,9 @@ def check(heard, alone):
 def test_four_devices_give_the_value_gradient_and_maximum_of_one(alone, tmp_path):
     with worker(tmp_path / "log", "four_devices") as (_, hear):
         check(hear(), alone)
+        planned, heard = cl.mle(gumbel, table()[1], starts=1), hear()
+    assert_allclose(heard["numbers"], [planned.params["loc"], planned.log_likelihood], rtol=1e-7)
+    assert heard["held"] == [51, 16]  # a quarter of the nodes
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import copulalik as cl
-from copulalik.inference import chain, checkpoint, sampling
+from copulalik.inference import chain, checkpoint, launching
 
 Y = np.random.default_rng(0).normal(3.0, 2.0, 30)
 pytestmark = pytest.mark.filterwarnings("ignore::copulalik.FitWarning")  # some chains are short
@@ -92,6 +92,6 @@ def test_vectorised_chains_take_the_same_steps(monkeypatch):
     def launches(kernel, *_):  # those of a search may turn with the last digit
         return [(kernel.objective(np.array([loc, 0.5])), np.diag([0.3, 0.1])) for loc in (2, 3, 4)]
 
-    monkeypatch.setattr(sampling, "_launches", launches)
+    monkeypatch.setattr(launching, "scattered", launches)
     options = {"warmup": 0, "draws": 300, "chains": 3}  # adaptation would amplify rounding
     assert_allclose(sample(vectorize=True, **options), sample(**options), atol=1e-5)

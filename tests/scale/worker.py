@@ -6,9 +6,10 @@ import warnings
 
 import jax
 import numpy as np
-from line_model import model, numbers, table
+from line_model import gumbel, model, numbers, table
 
 import copulalik as cl
+from copulalik.inference.planning.planner import as_fitted
 
 SHORT = {"draws": 20, "warmup": 20, "chains": 2, "starts": 1, "progress": False}
 
@@ -33,6 +34,11 @@ def refusal(call):
 def four_devices():
     jax.config.update("jax_num_cpu_devices", 4)
     report(*table())
+    fit = cl.mle(gumbel, table()[1], starts=1, devices="all")
+    nodes = as_fitted(fit).arrays[-1]
+    say(
+        numbers=[fit.params["loc"], fit.log_likelihood], held=nodes.addressable_shards[0].data.shape
+    )
 
 
 def two_processes(address, index, folder):

@@ -17,12 +17,13 @@ from copulalik.likelihood.latent import Scored
 from copulalik.likelihood.normal_row import stack_scored
 from copulalik.likelihood.row import Row
 from copulalik.likelihood.s_construction import (
+    Coupled,
     correlation_of,
     couple_exact,
     couple_normal,
     most_intervals,
 )
-from copulalik.numerics.conditioning import condition, inert
+from copulalik.numerics.conditioning import Conditioned, condition, inert
 from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.rectangle import log_rectangle
 from copulalik.populations.marginal import Marginal
@@ -42,10 +43,33 @@ def _limited(marginals: Sequence[Marginal], row: Row, noisy: list[int]) -> list[
     return [k for k, limited in enumerate(holds) if limited and k not in noisy]
 
 
-def integrated(marginals: Sequence[Marginal], row: Row) -> list[int]:
-    """The variables that need quadrature nodes."""
+def uncertain(marginals: Sequence[Marginal], row: Row) -> list[int]:
+    """The variables whose scores cannot simply be conditioned on."""
     noisy = _noisy(marginals, row)
-    return noisy if len(noisy) < 2 else sorted(noisy + _limited(marginals, row, noisy))
+    return sorted(noisy + _limited(marginals, row, noisy))
+
+
+def integrated(marginals: Sequence[Marginal], row: Row) -> list[int]:
+    """The variables that need quadrature nodes. Beside one noisy variable, limits need none."""
+    noisy = _noisy(marginals, row)
+    return noisy if len(noisy) < 2 else uncertain(marginals, row)
+
+
+def given_points(
+    marginals: Sequence[Marginal], corr: Array, row: Row
+) -> tuple[list[Coupled], Conditioned]:
+    """Each cell on the scale of scores, and the scores' law given the cells that are points."""
+    noisy = _noisy(marginals, row)
+    coupled = [
+        (k not in noisy and couple_normal(marginal, noise, cell)) or couple_exact(marginal, cell)
+        for k, (marginal, noise, cell) in enumerate(
+            zip(marginals, row.noises, row.cells, strict=True)
+        )
+    ]
+    scored = stack_scored([cell.scored for cell in coupled])
+    prior = correlation_of(coupled, corr, None)
+    given = condition(jnp.zeros_like(scored.score), prior, scored.score, scored.is_point)
+    return coupled, given._replace(log_density=given.log_density + scored.log_slope.sum())
 
 
 def noise_correlation(row: Row, index: np.ndarray) -> Array | None:
@@ -61,14 +85,8 @@ def log_row(
     """A row's log likelihood under a Gaussian copula."""
     noisy, chosen = _noisy(marginals, row), integrated(marginals, row)
     columns = list(zip(marginals, row.noises, row.cells, strict=True))
-    coupled = [
-        (k not in noisy and couple_normal(marginal, noise, cell)) or couple_exact(marginal, cell)
-        for k, (marginal, noise, cell) in enumerate(columns)
-    ]
-    scored = stack_scored([cell.scored for cell in coupled])
-    prior = correlation_of(coupled, corr, None)
-    given = condition(jnp.zeros_like(scored.score), prior, scored.score, scored.is_point)
-    known = given.log_density + scored.log_slope.sum()
+    coupled, given = given_points(marginals, corr, row)
+    scored, known = stack_scored([cell.scored for cell in coupled]), given.log_density
 
     rules = {1: quadrature.rule_for, 2: pair.rule_for}
     rule, correlated = rules.get(len(chosen), many.rule_for)(accuracy), row.error_corr is not None

@@ -11,6 +11,7 @@ from jax import Array
 from copulalik.data.measurements import Measurements
 from copulalik.likelihood.forms import Form
 from copulalik.likelihood.kernel import Noise
+from copulalik.likelihood.planned.nodes import NodeTree, TableNodes, serves
 from copulalik.likelihood.row import PerRow, Row, Settings, compiled, rows_of, split_rows
 from copulalik.likelihood.selection import closed, jumps, sampled
 from copulalik.likelihood.selection.folding import Folded, blank, can_stay_open, fold
@@ -42,12 +43,13 @@ def _log_pending(
     data: Measurements,
     noises: tuple[Noise, ...],
     gates: Sequence[Gate],
+    nodes: NodeTree,
 ) -> Array:
     """P(cells, the gates that the measured values do not settle)."""
     folded = fold(data, gates, noises)
     table, (left, flags) = rows_of(folded.data, noises), _unsettled(folded, gates)
     if not left:
-        return log_rows(settings, form, folded.data, noises)
+        return log_rows(settings, form, folded.data, noises, nodes)
     number = sum(flag.values.astype(jnp.int32) for flag in flags)
     if closed.applies(form, table, left):
         arrays, rebuild = split_rows((form, table, left, flags))
@@ -68,7 +70,18 @@ def _log_pending(
 
     level = jnp.where((number > 0) & ~data.missing.all(-1), 0, -1)
     shares = map_rows(log_share, arrays, level=level, chunk=_SAMPLED_CHUNK)
-    return log_rows(settings, form, folded.data, noises) + shares
+    return log_rows(settings, form, folded.data, noises, nodes) + shares
+
+
+def _hidden(plain: Measurements, gates: Sequence[Gate]) -> list[bool]:
+    """For each variable of each gate, whether limits or errors may hide it from that gate."""
+    layout = plain.layout
+    return [layout.limited[k] or (g.true and layout.noisy[k]) for g in gates for k in g.used]
+
+
+def _always_settled(plain: Measurements, gates: Sequence[Gate], gaps: bool | None) -> bool:
+    hidden = _hidden(plain, gates)
+    return not (any(hidden) or (gaps is not False and hidden))
 
 
 def _log_joint(
@@ -79,21 +92,21 @@ def _log_joint(
     gates: Sequence[Gate],
     plain: Measurements,
     gaps: bool | None,
+    nodes: NodeTree,
 ) -> Array:
     """P(cells, selected). `plain` is the table with its own, narrower layout."""
-    folded, layout = fold(data, gates, noises), plain.layout
+    folded = fold(data, gates, noises)
 
     def settled() -> Array:
-        return log_rows(settings, form, plain, noises)
+        return log_rows(settings, form, plain, noises, nodes)
 
     def pending() -> Array:
-        return _log_pending(settings, form, data, noises, gates)
+        return _log_pending(settings, form, data, noises, gates, nodes)
 
-    hidden = [layout.limited[k] or (g.true and layout.noisy[k]) for g in gates for k in g.used]
-    if not (any(hidden) or (gaps is not False and hidden)):
+    if _always_settled(plain, gates, gaps):
         return folded.log_known + settled()
     # A quadrature compiles too slowly to be worth a second version.
-    if any(hidden) or gaps or form.integrals(rows_of(plain, noises)):
+    if any(_hidden(plain, gates)) or gaps or form.integrals(rows_of(plain, noises)):
         return folded.log_known + pending()
     return folded.log_known + jax.lax.cond(folded.pending.any(), pending, settled)
 
@@ -138,21 +151,47 @@ def _refuse_booleans(rule: Rule, table: Row) -> None:
         raise ValueError(f"The selection function is a sharp cut. {jumps.ADVICE}")
 
 
+def _before_measuring(
+    data: Measurements, noises: tuple[Noise, ...], gates: Sequence[Gate]
+) -> tuple[Measurements, Folded, tuple[Noise, ...]]:
+    """The blank table, the same narrowed by the gates, and the error laws that still matter."""
+    empty = blank(data, gates)
+    noises = tuple(law if on else None for law, on in zip(noises, empty.layout.noisy, strict=True))
+    return empty, fold(empty, gates, noises, is_blank=True), noises
+
+
+def integrands(
+    tables: tuple[Measurements, Measurements],
+    noises: tuple[Noise, ...],
+    gates: tuple[Sequence[Gate], Sequence[Gate]],
+    gaps: bool | None,
+) -> tuple[Row, Row | None]:
+    """The cells whose plain likelihoods `log_selected_rows` takes, above and below the line."""
+    (plain, data), (passed, dividing) = tables, gates
+    narrowed = plain if _always_settled(plain, passed, gaps) else fold(data, passed, noises).data
+    if not dividing:
+        return rows_of(narrowed, noises), None
+    _, folded, own = _before_measuring(data, noises, dividing)
+    left = _unsettled(folded, dividing)[0]
+    return rows_of(narrowed, noises), None if left else rows_of(folded.data, own)
+
+
 def log_selected(
     static: tuple[Settings, bool | None],
     form: Form,
     data: Measurements,
     noises: tuple[Noise, ...],
     gates: Sequence[Gate],
+    nodes: NodeTree = None,
 ) -> Array:
     """Each row's P(selected). `static` also says if the errors are alike, where that is known."""
     settings, same_errors = static
     if not gates:
         return jnp.zeros(len(data))
-    empty, count = blank(data, gates), len(data)
-    noises = tuple(law if on else None for law, on in zip(noises, empty.layout.noisy, strict=True))
-    folded = fold(empty, gates, noises, is_blank=True)
+    (empty, folded, noises), count = _before_measuring(data, noises, gates), len(data)
     table, (left, flags) = rows_of(folded.data, noises), _unsettled(folded, gates)
+    if not left and serves(nodes, form, table):
+        return log_rows(settings, form, folded.data, noises, nodes) + folded.log_known
     most = _most((), gates)
     kernel, chunk, blocks = _selected_kernel(settings, form, table, left, most)
     arrays, rebuild = split_rows((form, table, left, flags))
@@ -199,6 +238,7 @@ def log_selected_rows(
     noises: tuple[Noise, ...],
     gates: tuple[Sequence[Gate], Sequence[Gate]],
     log_given: Any,
+    nodes: TableNodes,
 ) -> Array:
     """Each row's weighted log likelihood, with no checks.
 
@@ -207,11 +247,14 @@ def log_selected_rows(
         tables: the table, and the same from `with_gap_errors`.
         gates: those that the rows passed, and those whose probability divides them.
         log_given: a further log probability to divide by.
+        nodes: for the two tables of `integrands`.
     """
     (settings, gaps, alike), weight = static, tables[0].weight
     plain, data = (table._with({"weight": None}) for table in tables)
-    joint = _log_joint(settings, form, data, noises, gates[0], plain, gaps)
-    selected = log_selected((settings, alike), form, data, noises, gates[1]) + log_given
+    joint = _log_joint(settings, form, data, noises, gates[0], plain, gaps, nodes.cells)
+    selected = (
+        log_selected((settings, alike), form, data, noises, gates[1], nodes.selection) + log_given
+    )
     values = jnp.where(jnp.isneginf(selected), -jnp.inf, joint - selected)
     values = jnp.where(data.missing.all(-1), 0.0, values)
     return values if weight is None else as_float(weight) * jnp.where(weight == 0, 0.0, values)

@@ -16,13 +16,14 @@ from copulalik.likelihood import row
 from copulalik.likelihood.forms import Blend, Form, form_of
 from copulalik.likelihood.kernel import Noise
 from copulalik.likelihood.noise import LinearNoise
+from copulalik.likelihood.planned.nodes import TableNodes
 from copulalik.likelihood.selection import folding, jumps
 from copulalik.likelihood.selection.base import Approximate, Selection, unwrapped
 from copulalik.likelihood.selection.facts import facts_of
 from copulalik.likelihood.selection.gates import Cut, Gate
 from copulalik.likelihood.selection.injections import InjectionReport, Injections
 from copulalik.likelihood.selection.kinds import as_selection
-from copulalik.likelihood.selection.rows import log_selected, log_selected_rows
+from copulalik.likelihood.selection.rows import integrands, log_selected, log_selected_rows
 from copulalik.likelihood.subspace import Flat, Weighted
 from copulalik.likelihood.table import resolve
 from copulalik.numerics.logspace import as_float
@@ -74,16 +75,16 @@ class Selected:
             self.alike = facts.uneven.isdisjoint(measured)
         self.wide = folding.with_gap_errors(data, gates, noises, self.gaps is not False)
 
-    def integrals(self, form: Form) -> int:
-        """The most variables that the narrowed table integrates together."""
+    def resolve(self, method: str, form: Form) -> tuple[str, int]:
+        """The method for the narrowed table, and the most variables that it integrates together."""
         _require_proper(form)
         gates = (*self.passed, *self.dividing)
 
         def count(data: Measurements) -> None:
-            narrowed = folding.fold(data, gates, self.noises).data
-            found.append(form.integrals(row.rows_of(narrowed, self.noises)))
+            table = row.rows_of(folding.fold(data, gates, self.noises).data, self.noises)
+            found.append((resolve(method, form, table), form.integrals(table)))
 
-        found: list[int] = []
+        found: list[tuple[str, int]] = []
         jax.eval_shape(count, self.wide)
         return found[0]
 
@@ -167,12 +168,19 @@ class Selected:
             return None
         return self._injected(population, form_of(population, len(self.data)))
 
-    def log_rows(self, settings: row.Settings, population: dist.Distribution) -> Array:
+    def integrands(self) -> tuple[row.Row, row.Row | None]:
+        """The tables that `TableNodes` are for; None if the second has no plain cells."""
+        gates = self.passed, self.dividing
+        return integrands((self.data, self.wide), self.noises, gates, self.gaps)
+
+    def log_rows(
+        self, settings: row.Settings, population: dist.Distribution, nodes: TableNodes
+    ) -> Array:
         """Each row's weighted log likelihood."""
         form, report = form_of(population, len(self.data)), self.report(population)
         arguments = (self.data, self.wide), self.noises, (self.passed, self.dividing)
         given = 0.0 if report is None else report.log_probability
-        return log_selected_rows((settings, self.gaps, self.alike), form, *arguments, given)
+        return log_selected_rows((settings, self.gaps, self.alike), form, *arguments, given, nodes)
 
     def log_probability(self, settings: row.Settings, population: dist.Distribution) -> Array:
         """Each row's log probability of being selected."""
@@ -231,19 +239,23 @@ def log_tables(
     tables: list[Measurements],
     noises: tuple[Noise, ...],
     settings: row.Settings,
+    nodes: TableNodes,
 ) -> list[Array]:
     """The checked likelihoods of `tables`, each of which is `data` or some of its variables."""
     selection = as_selection(selection)
     whole, *parts = (Selected(selection, table, noises) for table in (data, *tables))
-    integrals = parts[0].integrals(form_of(population, len(data)))
-    settings = settings._replace(method=resolve(settings.method, integrals))
+    method = parts[0].resolve(settings.method, form_of(population, len(data)))[0]
+    settings = settings._replace(method=method)
     if tables[-1] is not data and whole.selection.unstated:
         raise ValueError(
             "Leaving variables out needs the rule by which rows were selected. Give it to "
             "Injections as selection=."
         )
     whole.check_rows()
-    terms = [part.log_rows(settings, population) for part in parts]
+    terms = [
+        part.log_rows(settings, population, nodes if part.data is data else TableNodes())
+        for part in parts
+    ]
     whole.explain(sum(terms[1:], terms[0]), population)
     whole.warn(population)
     return terms

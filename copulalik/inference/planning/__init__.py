@@ -1,0 +1,1 @@
+"""Fits that place their quadrature nodes once, and check them."""

@@ -1,0 +1,273 @@
+"""Find a maximum on plans that follow the search: plan, climb, and plan again.
+
+A plan errs far from where it was made, and an optimiser would climb into its errors. So a move
+counts only if a fresh plan at its end confirms the gain.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from copulalik.inference import curvature, programs, progress, search
+from copulalik.inference.descent import Objective, Point, lbfgs
+from copulalik.inference.planning import verifying
+from copulalik.inference.planning.planner import Planned, prepared
+from copulalik.inference.planning.report import PlanReport, Recipe
+from copulalik.inference.problem import Problem
+from copulalik.likelihood.planned.nodes import UnplannableError
+
+Result = TypeVar("Result")
+Descend = Callable[[Problem, Objective, Point], Point]
+Stepper = Callable[[Problem, Objective, Point], tuple[Point, int]]  # with its number of steps
+_MOST_PLANS = 40  # on the way from one start
+_FEW_CELLS = 1000
+
+
+class End(NamedTuple, Generic[Result]):
+    """Where one search ended: its own result, and what a check of its plan needs."""
+
+    result: Result
+    point: Point
+    root: np.ndarray  # columns of about one standard error
+    rank: float  # lower is better
+
+
+Solve = Callable[[Problem, Objective, Point], End[Result]]
+
+
+class Maxima(NamedTuple, Generic[Result]):
+    """The ends of all searches, the best first, and what to tell of their plans."""
+
+    ends: list[End[Result]]
+    report: PlanReport | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def _within(objective: Objective, centre: np.ndarray, reach: np.ndarray) -> Objective:
+    def confined(z: np.ndarray) -> Point:
+        return _nowhere(z) if (np.abs(z - centre) > reach).any() else objective(z)
+
+    return confined
+
+
+def _nowhere(z: np.ndarray) -> Point:
+    return Point(z, np.inf, np.full(len(z), np.nan), np.nan)
+
+
+class Climber:
+    """A problem's objective, on a plan where one can serve and otherwise as it is.
+
+    Args:
+        objective_of: builds the objective of the problem, or of a planned copy of it.
+        costs: of each coordinate's size under a lasso, which the objective leaves out.
+        factor: by which the objective magnifies the log likelihood.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        objective_of: Callable[[Problem], Objective],
+        planned: bool = True,
+        costs: np.ndarray | float = 0.0,
+        factor: float = 1.0,
+    ) -> None:
+        self.problem, self.planner = prepared(problem, planned)
+        self.level, self.notes = 0, tuple[str, ...]()
+        self._build, self._costs, self._factor = objective_of, costs, factor
+        self.current: Planned | None = None
+
+    def objective_of(self, problem: Problem) -> Objective:
+        return progress.counted(self._build(problem))
+
+    def use(self, recipe: Recipe) -> tuple[Problem, Objective]:
+        """The problem and its objective on this plan, which is the only one kept."""
+        assert self.planner is not None
+        held = self.current and self.current.recipe
+        if not (held and held.same_as(recipe)):
+            self.current = None  # frees its memory first
+            self.current = self.planner.plan(recipe)
+        assert self.current is not None
+        return self.current.problem, self.objective_of(self.current.problem)
+
+    def fresh(self, z: np.ndarray) -> Point:
+        """The objective at `z`, on a plan made there if any is."""
+        if self.planner is None:
+            return self.objective_of(self.problem)(z)
+        z = z.astype(self.problem.dtype).astype(float)
+        try:
+            return self.use(Recipe.about(self.level, z))[1](z)
+        except UnplannableError:
+            return _nowhere(z)
+
+    def refine(self) -> bool:
+        """Go on to finer plans, if there are any."""
+        possible = self.planner is not None and self.planner.can_refine(self.level)
+        self.level += possible
+        return possible
+
+    def give_up(self) -> None:
+        """Do without plans from here on."""
+        self.planner = self.current = None
+        if self.problem.outline.count_on_plans:
+            self.problem = self.problem.with_method("moment")
+        else:
+            self.notes = (verifying.ADAPTIVE,)
+
+    def starting_points(
+        self,
+        init: Mapping[str, Any] | None,
+        count: int,
+        rng: np.random.Generator,
+        prepare: Callable[[Problem], None] = lambda _: None,
+    ) -> tuple[list[Point], Point]:
+        """As `search.starting_points`. `prepare` hears of a problem that stays unplanned."""
+        if self.planner is not None:
+            self._compile_ahead(self.problem.initial(init))
+            found = search.starting_points(self.problem, self.fresh, init, count, rng, tries=8)
+            if found[0] and (found[1].value < np.inf or not init):
+                return found
+            self.give_up()
+        objective = self.objective_of(self.problem)
+        prepare(self.problem)
+        return search.starting_points(self.problem, objective, init, count, rng)
+
+    def _compile_ahead(self, z: np.ndarray) -> None:
+        """Let the objective and its check compile side by side, where a spare plan costs little."""
+        assert self.planner is not None
+        if self.problem.outline.cells <= _FEW_CELLS and not self.planner.sampled:
+            planner, key = self.planner, (self.problem.outline.key, "check of a plan")
+            with suppress(UnplannableError):
+                self.use(Recipe.about(0, z.astype(self.problem.dtype).astype(float)))
+                programs.remembered(
+                    key, lambda: bool(planner.plan(Recipe.about(1, z)).problem.value_program())
+                )
+
+    def _height(self, point: Point) -> float:
+        return point.value + float(np.sum(self._costs * np.abs(point.z)))
+
+    def by_lbfgs(self, max_steps: int) -> Descend:
+        """A rough descent, to within a small part of a standard error."""
+        guesses = search.prior_widths(self.problem) / 100
+
+        def descend(problem: Problem, objective: Objective, point: Point) -> Point:
+            basis = np.diag(curvature.widths(objective, point, guesses))
+            noise = float(np.finfo(problem.dtype).eps) * abs(point.value)
+            steps = min(max_steps, 30 + 3 * problem.size)
+            return lbfgs(objective, point, basis, steps, max(2e-3, noise))[0]
+
+        return descend
+
+    @np.errstate(all="ignore")
+    def approach(self, z: np.ndarray, descend: Descend, rounds: int = _MOST_PLANS) -> Point:
+        """A point near a minimum. A move that is not confirmed narrows a region of trust."""
+        assert self.planner is not None
+        here, reach = self.fresh(z), np.full(len(z), np.inf)
+        # Plans of importance points differ from each other by their noise.
+        slight = 0.2 if self.planner.sampled else 0.01
+        slight += 10 * float(np.finfo(self.problem.dtype).eps) * abs(here.value)
+        for _ in range(rounds):
+            if not here.value < np.inf:
+                break
+            problem, objective = self.use(Recipe.about(self.level, here.z))
+            promised = objective(descend(problem, _within(objective, here.z, reach), here).z)
+            if not self._height(promised) < self._height(here) - slight:
+                break
+            there, move = self.fresh(promised.z), np.abs(promised.z - here.z)
+            if not self._height(there) < self._height(here):
+                widths = curvature.widths(objective, here, search.prior_widths(problem) / 100)
+                reach = widths * (move / widths).max() / 3
+                continue
+            here, confined, reach = there, (move > reach / 2).any(), 2 * reach
+            if self.current is not None and self.current.too_coarse and self.refine():
+                here = self.fresh(here.z)
+            elif abs(there.value - promised.value) < 3 * slight and not confined:
+                break
+        return here
+
+    def _climb(
+        self, z: np.ndarray, solve: Solve[Result], descend: Descend
+    ) -> tuple[End[Result], Recipe]:
+        z = self.approach(z, descend).z
+        problem, objective = self.use(recipe := Recipe.about(self.level, z))
+        return solve(problem, objective, objective(z)), recipe
+
+    def minima(
+        self,
+        points: Sequence[Point],
+        max_steps: int,
+        tolerance: float,
+        stepper: Stepper | None = None,
+    ) -> Maxima[search.Minimum]:
+        """`search.minimise` from each point, by L-BFGS or else by a `stepper`."""
+        guesses = search.prior_widths(self.problem)
+
+        def solve(problem: Problem, objective: Objective, point: Point) -> End[search.Minimum]:
+            descend = stepper and partial(stepper, problem, objective)
+            limits = {"max_steps": max_steps, "tolerance": tolerance, "descend": descend}
+            end = search.minimise(objective, point, guesses, problem.dtype, **limits)  # type: ignore[arg-type]
+            return End(end, end.point, end.curvature.root, end.point.value - 1e-5 * end.regular)
+
+        if stepper is None:
+            return self.solved(points, solve, self.by_lbfgs(max_steps))
+        return self.solved(points, solve, lambda *args: stepper(*args)[0])
+
+    def solved(
+        self, points: Sequence[Point], solve: Solve[Result], descend: Descend
+    ) -> Maxima[Result]:
+        """`solve` from each point, and on plans until the best end passes its check."""
+        if self.planner is not None:
+            try:
+                found = self._planned_maxima(points, solve, descend)
+            except UnplannableError:
+                found = None
+            if found is not None and not (found.warnings and self._adaptive_mends(found.ends[0])):
+                return found
+            self.give_up()
+            objective = self.objective_of(self.problem)
+            # The ends may lie where a plan misled the search, so the better of each pair is taken.
+            reached = [objective(end.point.z) for end in found.ends[:1]] if found else []
+            points = [objective(point.z) for point in points]
+            points[0] = min([points[0], *reached], key=self._height)
+        objective = self.objective_of(self.problem)
+        ends = [solve(self.problem, objective, point) for point in points]
+        return Maxima(sorted(ends, key=lambda end: end.rank), notes=self.notes)
+
+    def _adaptive_mends(self, end: End[Result]) -> bool:
+        """On a boundary it would strain for minutes, and could only name the same boundary."""
+        assert self.planner is not None
+        return self.planner.has_fallback and end.root.shape[1] == self.problem.size
+
+    def _planned_maxima(
+        self, points: Sequence[Point], solve: Solve[Result], descend: Descend
+    ) -> Maxima[Result]:
+        assert self.planner is not None
+        climbed = [(*self._climb(point.z, solve, descend), False) for point in points]
+        while True:
+            climbed.sort(key=lambda entry: entry[0].rank)
+            (end, recipe, retried), ends = climbed[0], [entry[0] for entry in climbed]
+
+            def values(points: np.ndarray, recipe: Recipe = recipe) -> np.ndarray:
+                objective = self.use(recipe)[1]
+                found = np.array([objective(z).log_likelihood for z in points])
+                del objective
+                self.current = None  # to make room for the finer plan
+                return found
+
+            verdict = verifying.at_maximum(
+                self.planner, recipe, values, end.point.z, end.root, self._factor
+            )
+            if verdict.passes(self.planner):
+                return Maxima(ends, verdict.report)
+            # A plan made far from the end gets a second chance, at that end.
+            stale = (
+                not retried
+                and abs(self.fresh(end.point.z).log_likelihood - end.point.log_likelihood) > 0.01
+            )
+            if not stale and recipe.level == self.level and not self.refine():
+                return Maxima(ends, verdict.report, warnings=(verifying.unmended(verdict.report),))
+            start = min(map(self.fresh, (recipe.centre, end.point.z)), key=self._height)
+            climbed[0] = (*self._climb(start.z, solve, descend), True)

@@ -1,0 +1,185 @@
+"""Plan the tables of any model at a point of its parameters, where a plan can serve them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from copulalik.inference import progress, sites
+from copulalik.inference.fit import Fit
+from copulalik.inference.planning.report import Recipe
+from copulalik.inference.problem import Problem
+from copulalik.likelihood.forms import Form
+from copulalik.likelihood.observed import same_cells
+from copulalik.likelihood.planned import nodes, placing
+from copulalik.likelihood.planned.nodes import NodeTree, TableNodes
+from copulalik.likelihood.row import Row, unmarked
+from copulalik.likelihood.table import FEW
+
+MOST_BYTES = 2**31  # of any plan, the finer one of a check included
+_MOST_LEVEL = 2
+
+
+class Integrand(NamedTuple):
+    """One table under one population."""
+
+    form: Form
+    table: Row
+    accuracy: Array
+    ends: list[tuple[Array, Array]]  # of the supports that take nodes
+    own_values: Array  # whether the site observes the table's values, and no others
+
+
+Key = tuple[str, str]  # a site, and a field of `TableNodes`
+
+
+class Planned(NamedTuple):
+    """A problem on fixed nodes, and whether its population has a ridge too narrow for them."""
+
+    problem: Problem
+    recipe: Recipe
+    too_coarse: bool
+    nodes: dict[str, TableNodes]
+
+
+def _integrands(run: sites.Run) -> dict[Key, Integrand]:
+    found = {}
+    for name, site in run.data_sites().items():
+        if (observed := sites.observed_in(site["fn"])) is None:
+            continue
+        value, own = jnp.asarray(site["value"]), observed.data.value
+        same = same_cells(value, own).all() if value.shape == own.shape else jnp.asarray(False)
+        for field, (form, table) in observed.integrands().items():
+            joints = nodes.planned_joints(form, table)
+            parts = [part for joint in joints for part in nodes.open_continuous(joint, table)]
+            ends = [unmarked(part).support() for part in parts]
+            found[name, field] = Integrand(form, table, jnp.asarray(observed.accuracy), ends, same)
+    return found
+
+
+def _equal(first: object, second: object) -> bool:
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
+
+
+class Planner:
+    """Makes the plans of one problem.
+
+    Attributes:
+        keys: the integrals that fixed nodes can serve.
+        moving: those whose cells or supports move with the parameters, so that a plan holds only
+            at the very point for which it was made.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.keys: list[Key] = []
+        self.moving: list[Key] = []
+        self._joints: dict[Key, tuple[list, Row, int, int]] = {}
+        if problem.distributed or not problem.outline.plannable:
+            return
+        offsets = np.random.default_rng(0).uniform(0.1, 0.5, problem.size)
+        first, second = (self._integrands(problem.initial(offset=s * offsets)) for s in (1, -1))
+        for key, own in first.items():
+            joints, rows = nodes.planned_joints(own.form, own.table), _rows(own.table)
+            self._joints[key] = joints, _first_row(own.table), rows, int(own.accuracy)
+            cells, other = (own.table[:2], own.ends), (second[key].table[:2], second[key].ends)
+            if own.own_values:
+                (self.keys if _equal(cells, other) else self.moving).append(key)
+
+    def _integrands(self, z: np.ndarray) -> dict[Key, Integrand]:
+        problem, z = self.problem, z.astype(self.problem.dtype)
+        if problem.outline.opaque_noise:  # such a function could not leave a compiled program
+            with problem.precision():
+                return _integrands(problem.run(z))
+
+        def traced(z: Array, arrays: list[Array]) -> dict[Key, Integrand]:
+            return _integrands(problem.run(z, arrays))
+
+        return problem.program("integrands", traced, z, brief=True, padded=True, lasting=False)(z)
+
+    def affords(self, level: int) -> bool:
+        """Whether a plan of this level stays within memory."""
+        numbers = sum(
+            rows * nodes.numbers_held(joint, table, accuracy + level)
+            for joints, table, rows, accuracy in map(self._joints.__getitem__, self.keys)
+            for joint in joints
+        )
+        return numbers * self.problem.dtype.itemsize <= MOST_BYTES
+
+    def can_refine(self, level: int) -> bool:
+        """Whether the next level is worth its cost, and can be checked in turn."""
+        return level < _MOST_LEVEL - self.sampled and self.affords(level + 2)
+
+    @property
+    def sampled(self) -> bool:
+        """Whether any table takes importance points, whose errors are noise."""
+        return any(
+            nodes.size_of(joint, table, 1).sampled
+            for joints, table, _, _ in map(self._joints.__getitem__, self.keys)
+            for joint in joints
+        )
+
+    @property
+    def has_fallback(self) -> bool:
+        """Whether the adaptive integral is quick and accurate enough to take a plan's place."""
+        return all(self.problem.outline.integrals[name] <= FEW for name, _ in self.keys)
+
+    def plan(self, recipe: Recipe) -> Planned:
+        """Raises `UnplannableError` where the population is invalid, or too extreme."""
+        progress.say("planning")
+        found, placed, coarse = self._integrands(recipe.centre), dict[Key, NodeTree](), False
+        nearby = [{k: own.form for k, own in self._integrands(z).items()} for z in recipe.nearby]
+        for key in self.keys:
+            form, table, accuracy, *_ = found[key]
+            placed[key], too_coarse = placing.place(
+                form,
+                table,
+                int(accuracy) + recipe.level,
+                self.problem.dtype,
+                [forms[key] for forms in nearby],
+            )
+            coarse |= too_coarse
+        by_site = {
+            name: TableNodes(*(placed.get((name, field)) for field in TableNodes._fields))
+            for name, _ in self.keys
+        }
+        return Planned(self.problem.with_nodes(by_site), recipe, coarse, by_site)
+
+
+def _rows(table: Row) -> int:
+    return len(unmarked(table.cells[0].value))
+
+
+def _first_row(table: Row) -> Row:
+    """Enough to tell the table's structure, without holding on to it."""
+    return jax.tree.map(lambda leaf: np.array(leaf).ravel()[:1], table)
+
+
+def prepared(problem: Problem, planned: bool = True) -> tuple[Problem, Planner | None]:
+    """The problem to fit, and its planner unless no plan serves or none is wanted.
+
+    Where "auto" counted on a plan that cannot be had, it gives way to the S construction.
+    """
+    if not isinstance(planned, bool | np.bool_):
+        raise ValueError(f"planned is {planned!r}. Give True or False.")
+    if not (planned and problem.outline.plannable):
+        return problem, None
+    planner = Planner(problem)
+    if not planner.affords(1):
+        planner.keys = []
+    if any((name, "cells") not in planner.keys for name in problem.outline.count_on_plans):
+        return prepared(problem.with_method("moment"))
+    return problem, planner if planner.keys else None
+
+
+def replanned(problem: Problem, recipe: Recipe | None) -> Problem:
+    """The problem on the plan that `recipe` describes, or as it is without one."""
+    return problem if recipe is None else Planner(problem).plan(recipe).problem
+
+
+def as_fitted(fit: Fit) -> Problem:
+    """A fit's problem on the fit's own plan, which serves near its result."""
+    return replanned(fit._fitted()[0], fit.plan and fit.plan.recipe)

@@ -1,0 +1,1 @@
+"""The exact likelihood on nodes that are placed once for each row."""

@@ -1,0 +1,170 @@
+"""A row's likelihood as a weighted sum of the population's density at its nodes."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from copulalik.likelihood import exact
+from copulalik.likelihood.cell import Cell
+from copulalik.likelihood.closed_forms import closed_log_report
+from copulalik.likelihood.convolution import blurred_only, log_cell
+from copulalik.likelihood.forms import Form, Joint
+from copulalik.likelihood.kernel import Kernel, Noise, Truth
+from copulalik.likelihood.planned.nodes import Axis, Nodes, joint_of, points_of
+from copulalik.likelihood.row import PerRow, Row, split_rows
+from copulalik.numerics.conditioning import inert
+from copulalik.numerics.dense_rows import map_dense
+from copulalik.numerics.logspace import log_sum
+from copulalik.numerics.ridge_sum import log_ridge_sum
+from copulalik.populations.marginal import Continuous, Marginal
+
+_EXTRAPOLATION = np.array([3.0, -3.0, 1.0])  # a parabola through 1, 2 and 3, read at 0
+
+
+class ScoreLaw(NamedTuple):
+    """The log density of a row's points, and the normal law of the other scores given those."""
+
+    log_density: Array
+    mean: Array
+    cov: Array
+    present: Array  # whether each of those variables has an error or a limit in this row
+
+
+def score_law(form: Joint, row: Row, columns: Sequence[int]) -> ScoreLaw:
+    """The law of the scores in `columns`. One that is a point or a gap is left inert."""
+    index, corr = np.array(columns), form.correlation(row)
+    present = jnp.stack([row.cells[k].blurred | row.cells[k].censored for k in columns])
+    log_density, mean = jnp.zeros((), corr.dtype), jnp.zeros(len(corr), corr.dtype)
+    if len(columns) < len(row.cells) or any(cell.exact for cell in row.cells):
+        log_density, mean, corr = exact.given_points(form.marginals, corr, row)[1]
+    cov = inert(corr[np.ix_(index, index)], ~present)
+    return ScoreLaw(log_density, jnp.where(present, mean[index], 0.0), cov, present)
+
+
+def _log_masses(marginal: Marginal, noise: Noise, cell: Cell, axis: Axis, index: int) -> Array:
+    """Each node's share of the cell's probability under one part, without the part's weight."""
+    values, log_weights = axis.values[index], axis.log_weights[index]
+    part = marginal.parts[index]
+    assert values is not None and log_weights is not None and isinstance(part, Continuous)
+    terms = log_weights + part.inside(values)[0]
+    if noise is not None and cell.noisy:
+        kernel = Kernel(noise, blurred_only(marginal, cell), Truth.plain(values))
+        terms += jnp.where(cell.blurred, kernel.log_report(), 0.0)
+    return terms
+
+
+def _log_variable(marginal: Marginal, noise: Noise, cell: Cell, axis: Axis) -> Array:
+    """The probability of one cell, whatever the others hold."""
+    terms = []
+    for index, (log_weight, part) in enumerate(
+        zip(marginal.log_weights, marginal.parts, strict=True)
+    ):
+        term = closed_log_report(part, noise, blurred_only(marginal, cell))
+        if term is None:
+            term = log_sum(_log_masses(marginal, noise, cell, axis, index))
+        terms.append(log_weight + term)
+    blurred = terms[0] if len(terms) == 1 else log_sum(jnp.stack(terms))
+    return jnp.where(cell.blurred, blurred, log_cell(marginal, noise, cell.changed(noisy=False), 1))
+
+
+def _scored(
+    marginal: Marginal, noise: Noise, cell: Cell, axis: Axis, present: Array
+) -> tuple[Array, Array]:
+    """The nodes' normal scores z, and their log masses over exp(-z²/2)."""
+    masses = [
+        log_weight + _log_masses(marginal, noise, cell, axis, index)
+        for index, log_weight in enumerate(marginal.log_weights)
+    ]
+    values, (first, *others) = jnp.concatenate(axis.values), marginal.parts  # type: ignore[arg-type]
+    assert isinstance(first, Continuous)
+    score = marginal.score(values) if others else first.inside(values)[1]
+    usable = present & jnp.isfinite(score)
+    score = jnp.where(usable, score, 0.0)
+    absent = jnp.where(present, -jnp.inf, -np.log(len(score))).astype(score.dtype)
+    return score, jnp.where(usable, jnp.concatenate(masses) + 0.5 * score**2, absent)
+
+
+def _cholesky(cov: Array) -> list[list[Array]]:
+    """The lower factor as plain arithmetic, which fuses over rows where LAPACK would not."""
+    rows: list[list[Array]] = []
+    for i in range(len(cov)):
+        own: list[Array] = []
+        for j, earlier in enumerate(rows):
+            own.append((cov[i, j] - sum(map(operator.mul, own, earlier))) / earlier[j])
+        rows.append([*own, jnp.sqrt(cov[i, i] - sum(x * x for x in own))])
+    return rows
+
+
+def _log_grid(scores: list[Array], log_masses: list[Array], cov: Array) -> Array:
+    """log Σ Π masses × N(scores; 0, cov), without the powers of 2π. The arguments broadcast."""
+    white, terms, log_scale = list[Array](), list(log_masses), jnp.zeros((), cov.dtype)
+    for score, (*loadings, pivot) in zip(scores, _cholesky(cov), strict=True):
+        inverse = 1 / pivot
+        earlier = sum((x * inverse) * e for x, e in zip(loadings, white, strict=True))
+        white.append(score * inverse - earlier)
+        log_scale += jnp.log(pivot)
+    if scores[0].ndim == 1 or len(terms) > len(scores):  # no product, or no product of weights
+        return (
+            log_sum(functools.reduce(operator.add, terms) - sum(0.5 * e * e for e in white))
+            - log_scale
+        )
+    outer = sum(terms[:-1]) - sum(0.5 * e * e for e in white[:-1])
+    parts = outer, terms[-1], earlier, scores[-1] * inverse
+    return log_ridge_sum(*map(jnp.ravel, parts)) - log_scale
+
+
+def conditional_variances(cov: Array) -> Array:
+    """Each variable's variance given all the others."""
+    turns = (np.roll(np.arange(len(cov)), -k - 1) for k in range(len(cov)))
+    return jnp.stack([_cholesky(cov[np.ix_(turn, turn)])[-1][-1] ** 2 for turn in turns])
+
+
+def _log_coupled(form: Joint, row: Row, nodes: Nodes) -> Array:
+    law, size = score_law(form, row, nodes.columns), len(nodes.axes)
+    scores, masses = [], []
+    for i, (k, axis) in enumerate(zip(nodes.columns, nodes.axes, strict=True)):
+        score, mass = _scored(form.marginals[k], row.noises[k], row.cells[k], axis, law.present[i])
+        shape = [-1] if nodes.sampled else [-1 if j == i else 1 for j in range(size)]
+        scores.append((score - law.mean[i]).reshape(shape))
+        masses.append(
+            (jnp.where(law.present[i], mass, 0.0) if nodes.sampled else mass).reshape(shape)
+        )
+    log_masses = masses if nodes.log_joint is None else [*masses, nodes.log_joint]
+    if nodes.axes[0].resolution is None:
+        return law.log_density + _log_grid(scores, log_masses, law.cov)
+    # A ridge narrower than the nodes' spacing would ripple. The likelihood is smooth in the ridge's
+    # variance, so it is summed for three wider ridges and extrapolated (Richardson 1911).
+    least = jnp.stack([axis.resolution for axis in nodes.axes])  # type: ignore[misc]
+    own = conditional_variances(law.cov + jnp.diag(0.01 * least))
+    step = jnp.diag(least * jnp.exp(-own / least))
+    steps = step * jnp.arange(1, 4, dtype=step.dtype)[:, None, None]
+    wider = jax.vmap(lambda step: _log_grid(scores, log_masses, law.cov + step))(steps)
+    extrapolated = jnp.sum(_EXTRAPOLATION.astype(step.dtype) * wider)
+    return law.log_density + jnp.where(jnp.isneginf(wider[0]), -jnp.inf, extrapolated)
+
+
+def log_row(form: Joint, row: Row, nodes: Nodes) -> Array:
+    """One row's log likelihood."""
+    if not form.separable(row):
+        return _log_coupled(form, row, nodes)
+    axes = dict(zip(nodes.columns, nodes.axes, strict=True))
+    columns = enumerate(zip(form.marginals, row.noises, row.cells, strict=True))
+    terms = [_log_variable(*own, axes[k]) if k in axes else log_cell(*own, 1) for k, own in columns]
+    return functools.reduce(operator.add, terms)
+
+
+def log_table(form: Form, table: Row, nodes: Nodes) -> Array:
+    """Each row's log likelihood under a copula or a multivariate normal."""
+    arrays, rebuild = split_rows((form, table, jax.tree.map(PerRow, nodes)))
+
+    def one(entries: list[Array]) -> Array:
+        form, row, own = rebuild(entries)
+        return log_row(joint_of(form), row, own)
+
+    return map_dense(one, arrays, points_of(nodes, joint_of(form, table).separable(table)))

@@ -1,0 +1,185 @@
+"""The few compiled functions through which planning, which runs in NumPy, sees a population.
+
+They take tiles of one shape, so each family compiles once, for tables of any length.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from copulalik.likelihood.cell import Cell, stacked
+from copulalik.likelihood.convolution import blurred_only
+from copulalik.likelihood.forms import Form
+from copulalik.likelihood.frame import FAR, bounded
+from copulalik.likelihood.kernel import Kernel, Noise, Truth
+from copulalik.likelihood.noise import Opaque
+from copulalik.likelihood.normal_row import log_normal_row
+from copulalik.likelihood.planned.evaluate import ScoreLaw, score_law
+from copulalik.likelihood.planned.nodes import columns_of, joint_of, open_parts
+from copulalik.likelihood.row import PyTree, Row, split_rows
+from copulalik.numerics.compiling import compiler_options
+from copulalik.populations.marginal import Continuous, Marginal
+
+Probe = Callable[..., PyTree]
+ROWS, _POINTS = 256, 16
+_SCOUTS = np.sinh(np.linspace(-1, 1, 32) * np.arcsinh(FAR))
+
+
+class Variable(NamedTuple):
+    """One column of a block of rows. Every array has `ROWS` leading entries."""
+
+    marginal: Marginal
+    noise: Noise
+    cell: Cell  # with a harmless measurement wherever there is no error
+    scouts: tuple[np.ndarray | None, ...]  # coordinates across each part that needs nodes
+    blurred: np.ndarray
+    bounds: np.ndarray  # (ROWS, 2), of a true value that a limit with no error confines
+
+
+class Points(NamedTuple):
+    """Points of one part of a marginal."""
+
+    coordinate: np.ndarray  # in the part's chart
+    value: np.ndarray
+    log_density: np.ndarray  # of the coordinate
+    log_slope: np.ndarray  # log |d value / d coordinate|
+    own_score: np.ndarray  # within the part, rising with the coordinate
+    score: np.ndarray  # within the whole marginal
+
+
+@functools.cache
+def _compiled(function: Probe) -> Probe:
+    return jax.jit(function, static_argnums=0, compiler_options=compiler_options() or None)
+
+
+def _describe(_: None, form: Form, table: Row) -> tuple[ScoreLaw, list[Variable]]:
+    arrays, rebuild = split_rows((form, table))
+
+    def variable(form: Form, row: Row, k: int) -> Variable:
+        joint, cell = joint_of(form), row.cells[k]
+        marginal, scores = joint.marginals[k], jnp.asarray(_SCOUTS)
+        scouts = tuple(
+            bounded(part.shape.landmarks(scores), part) if needed else None  # type: ignore[union-attr, arg-type]
+            for part, needed in zip(marginal.parts, open_parts(joint, row, k), strict=True)
+        )
+        bounds = jnp.stack([cell.lower, cell.upper])
+        bounds = jnp.where(cell.blurred, jnp.array([-jnp.inf, jnp.inf]), bounds)
+        usable = blurred_only(marginal, cell).changed(noisy=True, exact=False, limited=True)
+        return Variable(marginal, row.noises[k], usable, scouts, cell.blurred, bounds)  # type: ignore[arg-type]
+
+    def one(entries: list[Array]) -> tuple[ScoreLaw, list[Variable]]:
+        form, row = rebuild(entries)
+        joint = joint_of(form)
+        columns = columns_of(joint, row)
+        if joint.separable(row):
+            present = jnp.stack([row.cells[k].blurred for k in columns])
+            law = ScoreLaw(jnp.zeros(()), jnp.zeros(len(columns)), jnp.eye(len(columns)), present)
+        else:
+            law = score_law(joint, row, columns)
+        return law, [variable(form, row, k) for k in columns]
+
+    return jax.vmap(one)(arrays)
+
+
+def describe(form: Form, table: Row) -> tuple[ScoreLaw, list[Variable]]:
+    """For a block of rows, the law of the scores and the variables that need nodes."""
+    # The error laws are put back afterwards: a user's function would force a new compilation.
+    plain = tuple(_stand_in if isinstance(law, Opaque) else law for law in table.noises)
+    law, variables = _compiled(_describe)(None, form, table._replace(noises=plain))
+    columns = columns_of(joint_of(form, table), table)
+    for i, k in enumerate(columns):
+        if isinstance(table.noises[k], Opaque):
+            variables[i] = variables[i]._replace(noise=table.noises[k])
+    return jax.device_get(law), variables
+
+
+_stand_in = Opaque(print)
+
+
+def _points(static: tuple[int, bool], marginal: Marginal, x: Array, is_value: Array) -> Points:
+    index, coupled = static
+
+    def one(marginal: Marginal, x: Array) -> Points:
+        part = marginal.parts[index]
+        assert isinstance(part, Continuous)
+        chart = part.shape.chart
+        v = jnp.where(is_value, chart.coordinate(part.standardise(x)), x)
+        inside = jnp.where(jnp.isfinite(v), v, 0.0)
+        value, own = part.loc + part.scale * chart.point(inside), part.shape.score(inside)
+        score = own * jnp.sign(part.scale)
+        if coupled and len(marginal.parts) > 1:
+            score = marginal.score(value)
+        log_slope = chart.log_slope(inside) + jnp.log(jnp.abs(part.scale))
+        return Points(v, value, part.shape.log_density(inside), log_slope, own, score)  # type: ignore[arg-type]
+
+    return jax.vmap(one)(marginal, x)
+
+
+def _log_reports(_: None, noise: Noise, cell: Cell, values: Array) -> Array:
+    return jax.vmap(lambda law, cell, t: Kernel(law, cell, Truth.plain(t)).log_report())(
+        noise, cell, values
+    )
+
+
+def _in_tiles(function: Callable[[np.ndarray], PyTree], x: np.ndarray) -> PyTree:
+    rows, count = x.shape
+    x = np.pad(x, [(0, ROWS - rows), (0, -count % _POINTS)], mode="edge")
+    tiles = [function(x[:, j : j + _POINTS]) for j in range(0, count, _POINTS)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, 1)[:rows, :count], *tiles)
+
+
+def points_at(
+    marginal: Marginal, index: int, x: np.ndarray, *, coupled: bool, is_value: bool = False
+) -> Points:
+    """One part's points at coordinates `x`, or else at those true values."""
+    probe, flag = _compiled(_points), np.bool_(is_value)
+    static = index, coupled and len(marginal.parts) > 1
+    return _in_tiles(lambda tile: probe(static, marginal, tile, flag), x)
+
+
+def report_probe(table: Row) -> Probe:
+    """The compiled error laws. A user's function is traced afresh for each plan."""
+    if any(isinstance(noise, Opaque) for noise in table.noises):
+        return _compiled.__wrapped__(functools.partial(_log_reports))
+    return _compiled(_log_reports)
+
+
+def reporter(variable: Variable, probe: Probe) -> Callable[[np.ndarray], np.ndarray]:
+    """From true values, the log probability of each row's cell: 0 where it has no error."""
+    blurred = np.asarray(variable.blurred)[:, None]
+
+    def log_reports(values: np.ndarray) -> np.ndarray:
+        if not blurred[: len(values)].any():
+            return np.zeros_like(values)
+        found = _in_tiles(lambda tile: probe(None, variable.noise, variable.cell, tile), values)
+        return np.where(blurred[: len(values)], found, 0.0)
+
+    return log_reports
+
+
+def _log_correlated(columns: tuple[int, ...], table: Row, values: Array, limits: Array) -> Array:
+    arrays, rebuild = split_rows(table)
+
+    def one(own: tuple[list[Array], Array]) -> Array:
+        row = rebuild(own[0])
+        cells = [row.cells[k] for k in columns]
+        cells = [c.or_else(c.blurred, jnp.full_like(c.value, jnp.nan), c.error) for c in cells]
+        # A gap needs some variance to be standardised by.
+        cov = jnp.diag(1.0 * ~stacked(cells, "present"))
+        corr = row.error_corr[np.ix_(columns, columns)]
+        return jax.vmap(lambda t: log_normal_row(t, cov, cells, corr, limits, 1))(own[1])
+
+    return jax.lax.map(one, (arrays, values))
+
+
+def log_correlated(columns: tuple[int, ...], table: Row, values: np.ndarray) -> np.ndarray:
+    """The log probability of cells with correlated normal errors, at (rows, P, K) true values."""
+    limits = sum(np.isnan(c.value.values) & (c.error.values > 0) for c in table.cells).max()  # type: ignore[attr-defined]
+    padded = np.pad(values, [(0, ROWS - len(values)), (0, 0), (0, 0)], mode="edge")
+    found = _compiled(_log_correlated)(columns, table, padded, np.int32(limits))
+    return np.asarray(found)[: len(values)]
