@@ -183,5 +183,6 @@ def test_a_flat_relation_names_the_cells_it_leaves_out_and_keeps_a_limit_that_bi
 
 @pytest.mark.parametrize("kind", ["lower", "noisy limit"])
 def test_a_flat_relation_that_runs_onto_the_censored_axis_says_so(kind):
-    with pytest.warns(cl.FitWarning, match="run onto the axis of 'y'"):
+    with pytest.warns(cl.FitWarning) as caught:  # the optimiser may rightly warn of it too
         assert not ANALYSES["flat relation"](tables(0, kind, limit=9)[1]).converged
+    assert any("run onto the axis of 'y'" in str(warning.message) for warning in caught)
