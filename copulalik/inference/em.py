@@ -15,6 +15,17 @@ Trace = dict[str, np.ndarray]
 _CYCLE = 12  # quasi-Newton steps in one M-step for the marginals
 _PATIENCE = 3  # iterations without a rise, at the largest sample, that end the search
 _MANY_ROWS = 500  # beyond which the last iterations would take minutes
+_MOST_WORK = 50_000  # rows times parameters, beyond which one iteration costs a whole direct fit
+
+
+def _has_slowed(task: direct.Task, heights: list[float]) -> bool:
+    """Whether the direct optimiser would now get there much sooner."""
+    if len(task.data) <= _MANY_ROWS or len(heights) < 2:
+        return False
+    if len(task.data) * task.problem.size > _MOST_WORK:
+        return True
+    rises = np.diff(heights[-3:])
+    return len(rises) == 2 and not 0 < rises[1] < rises[0] / 2
 
 
 @np.errstate(all="ignore")
@@ -32,7 +43,8 @@ def em(
     """The fit, to be passed to `checks.finish`, and the state after each iteration.
 
     The sample doubles whenever its noise hides the rise of the likelihood. On a long table, the
-    direct optimiser finishes once the rises no longer halve from one iteration to the next.
+    direct optimiser finishes once the rises no longer halve from one iteration to the next, or
+    after one iteration if there are many parameters too.
 
     Args:
         step: the M-step for the correlation; None if that is fixed.
@@ -70,12 +82,7 @@ def em(
         log_likelihood, products = steps.expect(z, corr)
         record(z, corr, log_likelihood, blocks)
         height = log_likelihood + (0.0 if step is None else step.knowledge.bonus(corr))
-        rises = np.diff([entry["log_likelihood"] for entry in records[-3:]])
-        if (
-            slowed := len(task.data) > _MANY_ROWS
-            and len(rises) == 2
-            and not 0 < rises[1] < rises[0] / 2
-        ):
+        if slowed := _has_slowed(task, [entry["log_likelihood"] for entry in records]):
             break
         if height > best + rounding:
             best, rise = height, min(height - best, 1.0)
@@ -120,6 +127,6 @@ def em(
         "the last few."
     )
     if slowed:
-        note = f"EM slowed after {iterations} iterations, and direct maximisation finished."
+        note = f"Direct maximisation took over after iteration {iterations} of EM, being faster."
     warnings = (*checks.moved_start(init, first), *fit.warnings)
     return fit.replace(notes=(note, *fit.notes), warnings=warnings), trace

@@ -188,6 +188,19 @@ def test_normal_marginals_give_the_textbook_em(data_dir, inference):
 
 
 @pytest.mark.slow
+def test_em_on_a_long_table_is_finished_by_the_direct_optimiser():
+    rng = np.random.default_rng(0)
+    value = rng.multivariate_normal([0, 1], [[1, 0.7], [0.7, 2]], 600)
+    value[value[:, 0] > 0, 1] = np.nan
+    fit = cl.fit_copula(cl.Measurements(value), "normal", inference="em")
+    mean, cov = textbook_em(value)
+    assert fit.converged and "Direct maximisation took over" in fit.notes[0]
+    found = [fit.params["x2.loc"], fit.params["x2.scale"] ** 2]
+    np.testing.assert_allclose(found, [mean[1], cov[1, 1]], atol=1e-4)
+    assert fit.trace["log_likelihood"][-1] == fit.log_likelihood
+
+
+@pytest.mark.slow
 def test_a_wide_table_with_its_own_pattern_in_most_rows():
     rng = np.random.default_rng(0)
     table = designs.wide_table(150, 9, 0)[0]
