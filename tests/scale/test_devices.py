@@ -44,17 +44,18 @@ def worker(log, *args):
             process.kill()
 
 
-def check(heard, alone):
+def check(hear, alone):
+    heard = hear()
     assert_allclose(heard["numbers"], numbers(alone), rtol=1e-9)
     assert (heard["devices"], heard["held"]) == (4, 51)
+    planned, heard = cl.mle(gumbel, table()[1], starts=1), hear()
+    assert_allclose(heard["numbers"], [planned.params["loc"], planned.log_likelihood], rtol=1e-7)
+    assert heard["held"] == [51, 16]  # a quarter of the nodes
 
 
 def test_four_devices_give_the_value_gradient_and_maximum_of_one(alone, tmp_path):
     with worker(tmp_path / "log", "four_devices") as (_, hear):
-        check(hear(), alone)
-        planned, heard = cl.mle(gumbel, table()[1], starts=1), hear()
-    assert_allclose(heard["numbers"], [planned.params["loc"], planned.log_likelihood], rtol=1e-7)
-    assert heard["held"] == [51, 16]  # a quarter of the nodes
+        check(hear, alone)
 
 
 @pytest.mark.slow
@@ -69,8 +70,8 @@ def test_two_processes_agree_with_one_and_neither_outlives_the_other(alone, tmp_
             )
             for i in range(2)
         )
-        check(hear(), alone)
-        check(hear_too(), alone)
+        check(hear, alone)
+        check(hear_too, alone)
         refusals = hear()
         assert refusals == hear_too()
         assert "count several times" in refusals["same"]

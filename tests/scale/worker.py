@@ -22,6 +22,11 @@ def report(x, data):
     fit = cl.mle(model, x, data, starts=1, devices="all")
     held = max(len(part.data) for a in fit.problem.arrays for part in a.addressable_shards)
     say(numbers=numbers(fit), held=held, devices=fit.problem.mesh.size)
+    fit = cl.mle(gumbel, data, starts=1, devices="all")
+    nodes = as_fitted(fit).arrays[-1]
+    say(
+        numbers=[fit.params["loc"], fit.log_likelihood], held=nodes.addressable_shards[0].data.shape
+    )
 
 
 def refusal(call):
@@ -34,11 +39,6 @@ def refusal(call):
 def four_devices():
     jax.config.update("jax_num_cpu_devices", 4)
     report(*table())
-    fit = cl.mle(gumbel, table()[1], starts=1, devices="all")
-    nodes = as_fitted(fit).arrays[-1]
-    say(
-        numbers=[fit.params["loc"], fit.log_likelihood], held=nodes.addressable_shards[0].data.shape
-    )
 
 
 def two_processes(address, index, folder):

@@ -78,7 +78,8 @@ class Planner:
         self.keys: list[Key] = []
         self.moving: list[Key] = []
         self._joints: dict[Key, tuple[list, Row, int, int]] = {}
-        if problem.distributed or not problem.outline.plannable:
+        # A user's error law needs an eager run of the model, which sees one process's rows alone.
+        if not problem.outline.plannable or (problem.distributed and problem.outline.opaque_noise):
             return
         offsets = np.random.default_rng(0).uniform(0.1, 0.5, problem.size)
         first, second = (self._integrands(problem.initial(offset=s * offsets)) for s in (1, -1))
