@@ -21,7 +21,7 @@ from scipy import stats
 import copulalik as cl
 from benchmarks.censoring import reported
 from benchmarks.timing import machine, print_table
-from copulalik.inference.problem import self_contained
+from copulalik.inference.model.problem import self_contained
 
 Values = dict[str, Any]
 KEPT, THIN, BINS = 39, 4, 8  # 40 possible ranks, five to a bin

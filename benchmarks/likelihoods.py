@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import copulalik as cl
 from benchmarks import leopy_peer, xgass_model
 from benchmarks.timing import data_file, machine, print_table, side_by_side
-from copulalik.inference.programs import compile_for
+from copulalik._jax.programs import compile_for
 
 TABLE_ONE = np.array([0.9586, 1.8973, 0.5093, 1.6370, 0.9183])
 

@@ -21,8 +21,8 @@ import numpyro.distributions as dist
 import copulalik as cl
 from benchmarks.censoring import reported
 from benchmarks.timing import machine, print_table
-from copulalik.inference.problem import self_contained
-from copulalik.numerics.compiling import compiler_options
+from copulalik._jax.compiling import compiler_options
+from copulalik.inference.model.problem import self_contained
 
 ROWS = (10, 30, 100, 300, 1000)
 BLOCK = 50  # rows, so that the adaptive integral compiles once for tables of any length

@@ -19,7 +19,7 @@ import numpyro.distributions as dist
 
 import copulalik as cl
 from benchmarks.timing import data_file, machine, print_table
-from copulalik.inference.programs import compile_for
+from copulalik._jax.programs import compile_for
 
 Cases = list[dict[str, Any]]
 

@@ -72,7 +72,7 @@ def _worker(tool: str, calls: str, path: str, *options: str) -> None:
 
 def _measure(tool: str, calls: int, *options: str) -> dict[str, float] | None:
     from benchmarks.timing import data_file
-    from copulalik.inference.diagnostics import mixing
+    from copulalik.inference.result.diagnostics import mixing
 
     if importlib.util.find_spec(tool) is None:
         return None

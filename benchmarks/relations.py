@@ -8,7 +8,7 @@ import numpy as np
 
 import copulalik as cl
 from benchmarks.timing import data_file, machine, print_table, timed
-from copulalik.inference.diagnostics import mixing
+from copulalik.inference.result.diagnostics import mixing
 
 BOUNDS = ((-10.0, 10.0), (-10.0, 10.0), (-10.0, 10.0), (1e-5, 5.0))
 STEPS, BURN_IN = 1500, 200

@@ -11,7 +11,7 @@ from scipy import stats
 
 import copulalik as cl
 from benchmarks.timing import machine, print_table, side_by_side
-from copulalik.likelihood.selection.facts import noted
+from copulalik.selection.facts import noted
 
 ROWS = 10_000
 

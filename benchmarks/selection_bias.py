@@ -17,7 +17,7 @@ import numpyro.distributions as dist
 
 import copulalik as cl
 from benchmarks.timing import print_table
-from copulalik.inference.problem import self_contained
+from copulalik.inference.model.problem import self_contained
 
 ROWS, INJECTIONS = 100, 100_000
 TRUTH = {"mu": 100.0, "sigma": 10.0, "mu_y": 30.0, "sigma_y": 5.0}

@@ -1,6 +1,8 @@
 import gc
 import os
 import signal
+import sys
+from functools import cache
 from pathlib import Path
 
 import jax
@@ -12,6 +14,7 @@ if jaxlib.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and frequent sweeps slow it
+os.environ["MPLBACKEND"] = "Agg"
 os.environ["COPULALIK_CACHE"] = "off"  # the commands would write to the user's cache folder
 # A shell's background jobs start deaf to Ctrl-C, which some tests press.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -41,3 +44,23 @@ def release_compiled_code():
     """Thousands of live programs exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(scope="session")
+def saved():
+    """Fits by name. Loading one costs far less than fitting it."""
+    from results.saved_fits import FOLDER, own_model
+
+    from copulalik import load
+
+    own = {"own": [own_model]}
+    return cache(
+        lambda name, folder="format_1": load(FOLDER / folder / f"{name}.clfit", *own.get(name, ()))
+    )
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import numpyro.distributions as dist
 
+from copulalik._jax.programs import precision
 from copulalik.data import Measurements, read
-from copulalik.inference.programs import precision
-from copulalik.likelihood.observed import Observed
+from copulalik.observation.observed import Observed
 from copulalik.populations.copula import Copula
 
 PATH = Path(__file__).with_name("sample.csv")

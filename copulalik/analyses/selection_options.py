@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from copulalik._jax import programs
 from copulalik.data import Measurements
 from copulalik.data.problems import listed
-from copulalik.inference import programs
-from copulalik.inference.fit import Fit
-from copulalik.likelihood.noise import read_noise
-from copulalik.likelihood.selection.base import Selection
-from copulalik.likelihood.selection.kinds import as_selection
-from copulalik.likelihood.selection.selected import Selected
+from copulalik.inference.result.fit import Fit
+from copulalik.likelihood.cells.noise import read_noise
+from copulalik.selection.base import Selection
+from copulalik.selection.kinds import as_selection
+from copulalik.selection.selected import Selected
 
 
 def checked(

@@ -4,11 +4,11 @@ import argparse
 import textwrap
 from typing import Any
 
-from copulalik.analyses.copula import fit_copula
-from copulalik.analyses.copula_families import FAMILIES
-from copulalik.analyses.copula_fit import CopulaFit
-from copulalik.analyses.copula_inference import CHOICES
-from copulalik.analyses.copula_width import RULES
+from copulalik.analyses.copula.algorithms.dispatch import CHOICES
+from copulalik.analyses.copula.families import FAMILIES
+from copulalik.analyses.copula.fitting import fit_copula
+from copulalik.analyses.copula.result import CopulaFit
+from copulalik.analyses.copula.width import RULES
 from copulalik.cli import options
 
 EXAMPLE = "copulalik fit sample --marginals lognormal"

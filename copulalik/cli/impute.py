@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from copulalik.analyses.copula_fit import CopulaFit
-from copulalik.analyses.imputation_source import value_column
+from copulalik.analyses.copula.imputation.source_table import value_column
+from copulalik.analyses.copula.result import CopulaFit
 from copulalik.cli import fit, options, output
 from copulalik.data import Measurements
-from copulalik.data.sources import open_table
-from copulalik.data.table import Table
-from copulalik.data.writing import csv_text, replace_file
+from copulalik.data.io.raw_table import RawTable
+from copulalik.data.io.sources.loading import open_table
+from copulalik.data.io.writing import csv_text, replace_file
 
 EXAMPLE = "copulalik impute table.csv --variables x y z --output filled.csv"
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
@@ -98,7 +98,7 @@ class _Sheet:
 
     def __init__(
         self,
-        table: Table,
+        table: RawTable,
         data: Measurements,
         roles: list[tuple[str, str, str]],
         decimal: str | None,

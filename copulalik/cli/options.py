@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from copulalik.analyses import sample
 from copulalik.data import Measurements, read
-from copulalik.data.roles import MAY_BE_NUMBERS, PREFERENCES
+from copulalik.data.io.columns.roles import MAY_BE_NUMBERS, PREFERENCES
 
 _SAMPLER_OPTIONS = ("draws", "warmup", "chains", "target_accept", "checkpoint")
 _FILE_OPTIONS = (

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from copulalik import plots
 from copulalik.cli import options
-from copulalik.data.writing import replace_file
-from copulalik.inference.fit import Fit
+from copulalik.data.io.writing import replace_file
+from copulalik.inference.result.fit import Fit
 from copulalik.plots.canvas import pyplot
 from copulalik.saving.archive import DOCUMENT
 

@@ -3,9 +3,9 @@
 import argparse
 from typing import Any
 
-from copulalik.analyses.regression import INFERENCE, SCATTERS, regress
+from copulalik.analyses.regression.fitting import INFERENCE, SCATTERS, regress
 from copulalik.cli import options
-from copulalik.inference.fit import Fit
+from copulalik.inference.result.fit import Fit
 
 EXAMPLE = "copulalik regress sample --x x --y y"
 

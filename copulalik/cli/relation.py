@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from copulalik.analyses.relation import ALONG, INFERENCE, fit_relation
-from copulalik.analyses.relation_codim import choose_codim
-from copulalik.analyses.relation_setup import MEANINGS
+from copulalik.analyses.relation.codimension import choose_codim
+from copulalik.analyses.relation.fitting import ALONG, INFERENCE, fit_relation
+from copulalik.analyses.relation.preparation import MEANINGS
 from copulalik.cli import options
 from copulalik.data import Measurements
 from copulalik.data.problems import listed
-from copulalik.inference.fit import Fit
+from copulalik.inference.result.fit import Fit
 
 EXAMPLE = "copulalik relation sample --along normal --inference mle"
 

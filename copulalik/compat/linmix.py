@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from copulalik.analyses.regression import regress
-from copulalik.analyses.regression_fit import RegressionFit
-from copulalik.analyses.regression_model import SPREAD
+from copulalik.analyses.regression.fitting import regress
+from copulalik.analyses.regression.model import SPREAD
+from copulalik.analyses.regression.result import RegressionFit
 from copulalik.data import DataError, Measurements
 from copulalik.data.arrays import floats
 from copulalik.data.indexes import by_row, index_of, shared_index
-from copulalik.inference import checks
-from copulalik.inference.fit import FitWarning
+from copulalik.inference.result import checks
+from copulalik.inference.result.fit import FitWarning
 
 __all__ = ["LinMix"]
 

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from copulalik.analyses.copula import fit_copula
+from copulalik.analyses.copula.fitting import fit_copula
 from copulalik.data import Measurements
 from copulalik.data.problems import install_hint
 from copulalik.numerics.masks import unmasked

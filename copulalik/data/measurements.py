@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from copulalik.data import display, indexes, resolution, transforms, validation
+from copulalik.data import display, float32_check, indexes, transforms, validation
 from copulalik.data.arrays import cells, floats, variable_names
 from copulalik.data.problems import DataError, listed
 from copulalik.numerics.masks import is_masked
@@ -130,7 +130,7 @@ class Measurements:
             fields["weight"] = validation.checked_weight(given["weight"], len(value))
         bracketed = np.isfinite(lower) & np.isfinite(upper)
         kinds = noisy, present & ~noisy, self.censored, bracketed, present & (bars[0] != bars[-1])
-        masks = *kinds, resolution.beyond_float32(self)
+        masks = *kinds, float32_check.beyond_float32(self)
         fields["layout"] = Layout(*(tuple(np.any(mask, 0).ravel().tolist()) for mask in masks))
         for key in _LEAVES:
             if fields[key] is not None:
@@ -228,13 +228,13 @@ class Measurements:
 
     def to_frame(self) -> Any:
         """A pandas DataFrame from which `read` gives these measurements back."""
-        from copulalik.data.writing import to_frame  # which itself builds Measurements
+        from copulalik.data.io.writing import to_frame  # which itself builds Measurements
 
         return to_frame(self)
 
     def write(self, path: str | os.PathLike) -> None:
         """Save as .csv, .tsv or .parquet. `read(path)` gives back every number and name."""
-        from copulalik.data.writing import write
+        from copulalik.data.io.writing import write
 
         write(self, path)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from copulalik.data.problems import install_hint
 
 
-class Source(NamedTuple):
+class PinnedFile(NamedTuple):
     """One version of a file."""
 
     name: str
@@ -16,7 +16,7 @@ class Source(NamedTuple):
     sha256: str
 
 
-def locate(source: Source) -> Path:
+def locate(source: PinnedFile) -> Path:
     """A local copy whose checksum is right."""
     if folder := os.environ.get("COPULALIK_DATA"):
         return _own_copy(source, Path(folder).expanduser() / source.name)
@@ -38,7 +38,7 @@ def locate(source: Source) -> Path:
         ) from cause
 
 
-def _own_copy(source: Source, path: Path) -> Path:
+def _own_copy(source: PinnedFile, path: Path) -> Path:
     remedy = f"Save {source.url} there, or unset COPULALIK_DATA to have it downloaded."
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist. {remedy}")

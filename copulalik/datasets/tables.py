@@ -5,15 +5,15 @@ from pathlib import Path
 import numpy as np
 
 from copulalik.data import Measurements, load_table
-from copulalik.datasets.files import Source, locate
+from copulalik.datasets.files import PinnedFile, locate
 
 _GITHUB = "https://raw.githubusercontent.com"
-XGASS = Source(
+XGASS = PinnedFile(
     "xGASS.csv",
     f"{_GITHUB}/rfeldmann/leopy/4157cb574c4bfaa8bff8d7e880f52c92290e8f18/paper/xGASS.csv",
     "d05cf6f10107722a451ac86888115c05e8c1b66bdb267cece6633873d8686a04",
 )
-BLACK_HOLES = Source(
+BLACK_HOLES = PinnedFile(
     "vdB2016_BHcompilation.fits",
     f"{_GITHUB}/remcovandenbosch/Black-Hole-Mass-compilation/"
     "48e748096d622b960582ead10fef47f939df4655/BHcompilation.fits",

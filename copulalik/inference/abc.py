@@ -12,10 +12,12 @@ from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
+from copulalik._jax import programs
 from copulalik.data.problems import listed
-from copulalik.inference import checks, programs, sites
-from copulalik.inference.diagnostics import ESS_LIMIT, posterior_fit
-from copulalik.inference.fit import Fit
+from copulalik.inference.model import sites
+from copulalik.inference.result import checks
+from copulalik.inference.result.diagnostics import ESS_LIMIT, posterior_fit
+from copulalik.inference.result.fit import Fit
 from copulalik.numerics.masks import as_numpy_masked
 
 _HELD = 2**21  # numbers simulated in one batch

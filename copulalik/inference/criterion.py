@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from copulalik.inference import sites
-from copulalik.inference.descent import Objective, Point, as_point
-from copulalik.inference.problem import Problem
+from copulalik.inference.model import sites
+from copulalik.inference.model.problem import Problem
+from copulalik.inference.optimise.descent import Objective, Point, as_point
 
 LASSO = "_lasso_prior"  # the factor that `Criterion.lasso` stands in for
 

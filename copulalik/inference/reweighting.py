@@ -10,15 +10,17 @@ import numpy as np
 from jax import Array
 from numpyro.primitives import Messenger
 
-from copulalik.inference import checks, pareto, sites
-from copulalik.inference.diagnostics import ESS_LIMIT
-from copulalik.inference.fit import Fit, visible
+from copulalik.inference import pareto
+from copulalik.inference.model import sites
+from copulalik.inference.model.problem import Problem
 from copulalik.inference.planning.drawing import Draws, drawn
 from copulalik.inference.planning.planner import as_fitted, prepared, replanned
 from copulalik.inference.planning.report import Recipe
-from copulalik.inference.problem import Problem
-from copulalik.likelihood.selection.base import Approximate
-from copulalik.likelihood.selection.kinds import as_selection
+from copulalik.inference.result import checks
+from copulalik.inference.result.diagnostics import ESS_LIMIT
+from copulalik.inference.result.fit import Fit, visible
+from copulalik.selection.base import Approximate
+from copulalik.selection.kinds import as_selection
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from copulalik._jax.compiling import compiler_options, is_outermost
+from copulalik._jax.sharding import local
 from copulalik.data.measurements import Measurements
-from copulalik.likelihood.cell import Cell, cells_of
-from copulalik.likelihood.kernel import Noise
-from copulalik.likelihood.noise import Opaque
-from copulalik.numerics.compiling import compiler_options, is_outermost
+from copulalik.likelihood.cells.cell import Cell, cells_of
+from copulalik.likelihood.cells.kernel import Noise
+from copulalik.likelihood.cells.noise import Opaque
 from copulalik.numerics.logspace import as_float
-from copulalik.numerics.spreading import local
 
 PyTree = Any
 _FEW_ROWS = 8  # optimising their code would take seconds, to save milliseconds a call

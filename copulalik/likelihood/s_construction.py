@@ -8,17 +8,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from copulalik.likelihood import latent
-from copulalik.likelihood.cell import Cell
-from copulalik.likelihood.closed_forms import is_normal_variable
-from copulalik.likelihood.convolution import Reading, blurred_only, log_blurred, read_value
-from copulalik.likelihood.kernel import Kernel, Noise, Truth
-from copulalik.likelihood.latent import Scored
-from copulalik.likelihood.normal_row import log_scored_row, stack_scored, standardised
+from copulalik.likelihood.cells import latent
+from copulalik.likelihood.cells.cell import Cell
+from copulalik.likelihood.cells.closed_forms import is_normal_variable
+from copulalik.likelihood.cells.convolution import (
+    ConvolvedScore,
+    blurred_only,
+    log_blurred,
+    read_value,
+)
+from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth
+from copulalik.likelihood.cells.latent import Scored
+from copulalik.likelihood.closed.normal_row import log_scored_row, stack_scored, standardised
 from copulalik.likelihood.row import Row, Settings, map_columns
-from copulalik.numerics import normal
 from copulalik.numerics.logspace import as_float
-from copulalik.populations.marginal import Marginal
+from copulalik.numerics.special import normal
+from copulalik.populations.marginals.marginal import Marginal
 
 
 class Coupled(NamedTuple):
@@ -74,7 +79,7 @@ def couple_normal(marginal: Marginal, noise: Noise, cell: Cell) -> Coupled | Non
     return Coupled(standardised(cell, part.loc, spread), (error / spread) ** 2)
 
 
-def _ratio_share(marginal: Marginal, noise: Noise, cell: Cell, reading: Reading) -> Array:
+def _ratio_share(marginal: Marginal, noise: Noise, cell: Cell, reading: ConvolvedScore) -> Array:
     """1 - T² from eq. 24, with y⁺ at the measured value.
 
     T is taken positive. Where the formula fails it takes its limit: 1 outside the support, and 0 at
@@ -84,7 +89,7 @@ def _ratio_share(marginal: Marginal, noise: Noise, cell: Cell, reading: Reading)
     outside, central = jnp.isinf(z_plus), jnp.abs(z_plus) < 1e-6
     z_plus = jnp.where(outside | central, 1.0, z_plus)
     pair = jnp.stack([cell.value, marginal.locate(-z_plus)])
-    log_near, log_far = Kernel(noise, cell, Truth.plain(pair)).log_density()
+    log_near, log_far = NoiseKernel(noise, cell, Truth.plain(pair)).log_density()
     usable = jnp.isfinite(log_near - log_far) & (log_near != log_far)
     b = jnp.abs(reading.score * z_plus / jnp.where(usable, log_near - log_far, 1.0))
     share = jnp.where(usable, 2 * b / (b + jnp.hypot(b, 1.0)), reading.variance)
@@ -95,7 +100,7 @@ def _ratio_share(marginal: Marginal, noise: Noise, cell: Cell, reading: Reading)
 def _couple_blurred(
     marginal: Marginal, noise: Noise, cell: Cell, method: str, accuracy: int
 ) -> Coupled:
-    def read(y: Array) -> Reading:
+    def read(y: Array) -> ConvolvedScore:
         reading = read_value(marginal, noise, cell.at(y), accuracy)
         if method == "ratio":
             return reading._replace(variance=_ratio_share(marginal, noise, cell.at(y), reading))
@@ -104,7 +109,7 @@ def _couple_blurred(
     has_lower, has_upper = cell.lower > -jnp.inf, cell.upper < jnp.inf
     if cell.bracketed:
         ends = jax.vmap(read)(jnp.stack([jnp.where(has_lower, cell.lower, cell.mark), cell.mark]))
-        start, end = (Reading(*(field[i] for field in ends)) for i in (0, 1))
+        start, end = (ConvolvedScore(*(field[i] for field in ends)) for i in (0, 1))
     else:
         start = end = read(cell.mark)
     lower = jnp.where(has_lower, start.score, -jnp.inf)

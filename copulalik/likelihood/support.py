@@ -10,7 +10,7 @@ from copulalik.data.measurements import Measurements
 from copulalik.data.problems import refuse
 from copulalik.populations.checks import concrete, ends_of, is_traced
 from copulalik.populations.copula import Copula
-from copulalik.populations.marginal import Continuous, as_marginal
+from copulalik.populations.marginals.marginal import Continuous, as_marginal
 from copulalik.populations.mixture import Mixture
 from copulalik.populations.regression import Regression
 

@@ -8,19 +8,19 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from copulalik._jax.rows import map_rows
+from copulalik.data.float32_check import check_precision
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import listed
-from copulalik.data.resolution import check_precision
-from copulalik.likelihood.forms import Blend, Form, form_of
-from copulalik.likelihood.kernel import Noise
-from copulalik.likelihood.noise import read_noise
+from copulalik.likelihood.cells.kernel import Noise
+from copulalik.likelihood.cells.noise import read_noise
+from copulalik.likelihood.forms.base import Form, MixtureForm, form_of
 from copulalik.likelihood.planned.evaluate import log_table
 from copulalik.likelihood.planned.nodes import Nodes, NodeTree, obstacle, serves
-from copulalik.likelihood.planned.plan import Plan, opened
 from copulalik.likelihood.row import Row, Settings, compiled, rows_of, split_rows, unmarked
 from copulalik.likelihood.support import check_support
 from copulalik.numerics.logspace import as_float, log_sum
-from copulalik.numerics.rows import map_rows
+from copulalik.observation.plan import Plan, opened
 
 METHODS = ("auto", "exact", "moment", "ratio")
 FEW = 2  # variables integrated together, up to which the adaptive integral is quick
@@ -98,7 +98,7 @@ def _log_unweighted(
         return _log_adaptive(settings, form, data, table)
     if isinstance(nodes, Nodes):
         return jnp.where(data.missing.all(-1), 0.0, log_table(form, table, nodes))
-    assert isinstance(form, Blend) and nodes is not None
+    assert isinstance(form, MixtureForm) and nodes is not None
     pairs = zip(form.components, nodes, strict=True)
     terms = jnp.stack([_log_unweighted(settings, c, data, table, own) for c, own in pairs], -1)
     log_weights = unmarked(form.log_weights)
@@ -180,7 +180,7 @@ def log_likelihood(
         settings = Settings(resolve(method, form, rows_of(joint, noises)), accuracy)
         terms = [log_rows(settings, form, table, noises) for table in tables]
     else:
-        from copulalik.likelihood.selection.selected import log_tables  # which builds on log_rows
+        from copulalik.selection.selected import log_tables  # which builds on log_rows
 
         terms = log_tables(
             selection, population, data, tables, noises, Settings(method, accuracy), nodes

@@ -8,16 +8,16 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from copulalik._jax.rows import scan_rows
 from copulalik.data.measurements import Measurements
-from copulalik.likelihood.exact.posterior import Histogram
-from copulalik.likelihood.forms import Blend, Form, Joint, blend_of, form_of
-from copulalik.likelihood.kernel import Noise
-from copulalik.likelihood.noise import read_noise
+from copulalik.likelihood.adaptive.posterior import Histogram
+from copulalik.likelihood.cells.kernel import Noise
+from copulalik.likelihood.cells.noise import read_noise
+from copulalik.likelihood.forms.base import CopulaForm, Form, MixtureForm, blend_of, form_of
 from copulalik.likelihood.row import Row, Settings, compiled, rows_of, split_rows
 from copulalik.likelihood.support import check_support
 from copulalik.likelihood.table import check_arguments, chunk_size, resolve
 from copulalik.numerics.roots import first_true
-from copulalik.numerics.rows import scan_rows
 from copulalik.populations.copula import Copula
 
 
@@ -104,7 +104,7 @@ def true_values(
 def _membership(
     static: tuple[Settings, int | None],
     form: Form,
-    blend: Blend,
+    blend: MixtureForm,
     data: Measurements,
     noises: tuple[Noise, ...],
 ) -> Array:
@@ -155,7 +155,7 @@ def membership(
         population = population.base_dist
     index = None
     if isinstance(population, Copula):
-        assert isinstance(form, Joint)
+        assert isinstance(form, CopulaForm)
         mixed = [name for name, m in zip(data.names, form.marginals, strict=True) if m.parts[1:]]
         if variable is None and len(mixed) != 1:
             raise ValueError(

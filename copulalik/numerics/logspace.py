@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from copulalik.numerics import elementary
 from copulalik.numerics.masks import unmasked
+from copulalik.numerics.special import elementary
 
 
 def as_float(x: ArrayLike) -> Array:

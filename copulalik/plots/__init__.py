@@ -5,11 +5,11 @@ matplotlib is imported on first use: `pip install matplotlib`.
 
 from typing import Any
 
-from copulalik.analyses.copula_fit import CopulaFit
-from copulalik.analyses.regression_fit import RegressionFit
-from copulalik.analyses.relation import RelationFit
+from copulalik.analyses.copula.result import CopulaFit
+from copulalik.analyses.regression.result import RegressionFit
+from copulalik.analyses.relation.fitting import RelationFit
 from copulalik.data.problems import listed
-from copulalik.inference.fit import Fit
+from copulalik.inference.result.fit import Fit
 from copulalik.plots.checking import predictive
 from copulalik.plots.joint import contours
 from copulalik.plots.lines import line

@@ -7,7 +7,7 @@ import numpy as np
 
 from copulalik.data.display import printable
 from copulalik.data.problems import extra, listed
-from copulalik.inference.fit import Fit
+from copulalik.inference.result.fit import Fit
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 VALUES, LIMITS, MODEL, GAPS = "#0072b2", "#009e73", "#d55e00", "#555555"

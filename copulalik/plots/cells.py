@@ -4,13 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from copulalik.analyses.copula_fit import CopulaFit
+from copulalik.analyses.copula.result import CopulaFit
 from copulalik.data import Measurements, read
-from copulalik.inference.fit import Fit
-from copulalik.likelihood.noise import LinearNoise, LogNormalNoise, ProportionalNoise, read_noise
+from copulalik.inference.result.fit import Fit
+from copulalik.likelihood.cells.noise import (
+    LinearNoise,
+    LogNormalNoise,
+    ProportionalNoise,
+    read_noise,
+)
 
 
-class Cells(NamedTuple):
+class DrawnCells(NamedTuple):
     """(N, K) arrays. A value has equal bounds, and a gap has none."""
 
     names: tuple[str, ...]
@@ -36,12 +41,12 @@ class Cells(NamedTuple):
         high = np.where(self.upper == np.inf, low, self.upper)
         return np.where(self.missing, np.nan, low / 2 + high / 2)
 
-    def select(self, *names: str) -> "Cells":
+    def select(self, *names: str) -> "DrawnCells":
         k = [self.names.index(name) for name in names]
         columns = (array[:, k] for array in self[1:5])
-        return Cells(names, *columns, self.corr[:, k][:, :, k], self.weight)  # type: ignore[call-arg,arg-type]
+        return DrawnCells(names, *columns, self.corr[:, k][:, :, k], self.weight)  # type: ignore[call-arg,arg-type]
 
-    def combined(self, names: tuple[str, ...], matrix: np.ndarray, offset: Any) -> "Cells":
+    def combined(self, names: tuple[str, ...], matrix: np.ndarray, offset: Any) -> "DrawnCells":
         """The variables `matrix` @ cells + `offset`, with their bounds and errors carried over."""
         lower, upper = self.lower[:, None], self.upper[:, None]
 
@@ -61,10 +66,10 @@ class Cells(NamedTuple):
         with np.errstate(invalid="ignore"):  # the sum of opposite infinities says nothing
             low, high = total(lower, upper), total(upper, lower)
         low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
-        return Cells(names, low, high, minus, plus, corr, self.weight)
+        return DrawnCells(names, low, high, minus, plus, corr, self.weight)
 
 
-def of_table(data: Measurements, noise: Any = None) -> Cells:
+def of_table(data: Measurements, noise: Any = None) -> DrawnCells:
     """The rows that have any weight, with bars that show what `noise` makes of each error."""
     size = len(data.names)
     lower, upper = (np.where(data.measured, data.value, end) for end in (data.lower, data.upper))
@@ -75,11 +80,11 @@ def of_table(data: Measurements, noise: Any = None) -> Cells:
     corr = np.eye(size) if data.error_corr is None else data.error_corr
     weight = np.ones(len(data)) if data.weight is None else np.asarray(data.weight)
     corr = np.broadcast_to(corr, (len(data), size, size))
-    cells = Cells(data.names, lower, upper, minus, plus, corr, weight)
+    cells = DrawnCells(data.names, lower, upper, minus, plus, corr, weight)
     for k, law in enumerate(read_noise(noise, data)):
         if callable(law):
             _apply(law, cells.point[:, k], *(array[:, k] for array in cells[1:5]))
-    return Cells(data.names, *(array[weight > 0] for array in cells[1:]))
+    return DrawnCells(data.names, *(array[weight > 0] for array in cells[1:]))
 
 
 def _apply(law: Any, point: Any, lower: Any, upper: Any, minus: Any, plus: Any) -> None:
@@ -99,7 +104,7 @@ def _apply(law: Any, point: Any, lower: Any, upper: Any, minus: Any, plus: Any) 
         minus[:] = plus[:] = 0.0
 
 
-def of(source: Any, site: str | None = None) -> Cells:
+def of(source: Any, site: str | None = None) -> DrawnCells:
     """The cells of a fit, of `Measurements`, or of anything that `read` takes."""
     if not isinstance(source, Fit):
         return of_table(source if isinstance(source, Measurements) else read(source))

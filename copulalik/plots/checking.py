@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from copulalik.inference import checks, sites
-from copulalik.inference.fit import Fit
-from copulalik.inference.uncertainty import has_maximum, normal_points
+from copulalik.inference.errors.uncertainty import has_maximum, normal_points
+from copulalik.inference.model import sites
+from copulalik.inference.result import checks
+from copulalik.inference.result.fit import Fit
 from copulalik.plots import canvas
 
 _EDGES = 300

@@ -9,10 +9,10 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy.ndimage import gaussian_filter, map_coordinates
 
-from copulalik.analyses.scales import Law, Scale, law_of
-from copulalik.inference import programs
+from copulalik._jax import programs
+from copulalik.analyses.copula.numpy_copula import NumpyCopula, Scale, law_of
 from copulalik.populations.copula import Copula
-from copulalik.populations.marginal import as_marginal
+from copulalik.populations.marginals.marginal import as_marginal
 
 DRAWS = 200_000
 _NODES = 512
@@ -30,7 +30,7 @@ class Surface(NamedTuple):
 class Exact(NamedTuple):
     """A copula with continuous marginals."""
 
-    law: Law
+    law: NumpyCopula
 
     def ends(self, k: int) -> np.ndarray:
         """The range of variable `k` that a picture should hold."""
@@ -112,7 +112,7 @@ def _placed(x: np.ndarray, log: bool) -> np.ndarray:
         return np.log(np.maximum(x, 0.0)) if log else x
 
 
-def of_law(law: Law) -> Exact | Sampled:
+def of_law(law: NumpyCopula) -> Exact | Sampled:
     """The density of a copula. Empirical marginals have none, so they are sampled."""
     if all(isinstance(scale, Scale) for scale in law.scales):
         return Exact(law)

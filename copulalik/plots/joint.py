@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from copulalik.analyses.copula_fit import CopulaFit
-from copulalik.inference.fit import Fit
+from copulalik.analyses.copula.result import CopulaFit
+from copulalik.inference.result.fit import Fit
 from copulalik.plots import canvas, cells, density, table
-from copulalik.plots.cells import Cells
+from copulalik.plots.cells import DrawnCells
 
 _MOST = 5
 
@@ -21,7 +21,7 @@ class _Model(NamedTuple):
 
 
 class _Picture(NamedTuple):
-    cells: Cells  # the population's variables, in its order
+    cells: DrawnCells  # the population's variables, in its order
     models: list[_Model]
     logs: set[str]
     levels: list[float]

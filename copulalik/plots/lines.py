@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from copulalik.analyses.regression_fit import RegressionFit
-from copulalik.analyses.relation import RelationFit
-from copulalik.inference.fit import Fit
-from copulalik.inference.uncertainty import plausible
+from copulalik.analyses.regression.result import RegressionFit
+from copulalik.analyses.relation.fitting import RelationFit
+from copulalik.inference.errors.uncertainty import plausible
+from copulalik.inference.result.fit import Fit
 from copulalik.plots import canvas, cells, table
-from copulalik.plots.cells import Cells
+from copulalik.plots.cells import DrawnCells
 
 _POINTS = 101
 _MOST_PANELS = 12
@@ -29,7 +29,7 @@ class Curves(NamedTuple):
 class View(NamedTuple):
     """One panel: its two variables, and its curves for given (2, 2) axis limits."""
 
-    cells: Cells
+    cells: DrawnCells
     curves: Callable[[np.ndarray], Curves]
 
 
@@ -187,5 +187,5 @@ def _curve(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.stack(np.broadcast_arrays(x, y), -1)
 
 
-def _centre(whole: Cells) -> np.ndarray:
+def _centre(whole: DrawnCells) -> np.ndarray:
     return np.ma.masked_invalid(whole.point).mean(0).filled(0.0)

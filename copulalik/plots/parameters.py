@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from copulalik.data.display import printable
-from copulalik.inference.fit import Fit
-from copulalik.inference.summary import entries
-from copulalik.inference.uncertainty import plausible
+from copulalik.inference.errors.uncertainty import plausible
+from copulalik.inference.result.fit import Fit
+from copulalik.inference.result.summary import entries
 from copulalik.plots import canvas
 from copulalik.plots.density import Sampled
 

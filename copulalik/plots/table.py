@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from copulalik.plots import canvas, cells
-from copulalik.plots.cells import Cells
+from copulalik.plots.cells import DrawnCells
 
 ERRORS = ("ellipses", "bars", None)
 _CROWD = 2000  # beyond so many rows, vector files hold the marks as a picture
@@ -55,15 +55,15 @@ def pair(names: Sequence[str], x: str | None, y: str | None) -> tuple[str, str]:
     return x or rest.pop(0), y or rest.pop(0)
 
 
-def _numbered(table: Cells) -> Cells:
+def _numbered(table: DrawnCells) -> DrawnCells:
     rows = np.arange(len(table.weight), dtype=float)[:, None]
     firsts = zip((rows, rows, 0 * rows, 0 * rows), table[1:5], strict=True)
     corr = np.broadcast_to(np.eye(2), (len(rows), 2, 2))
     name = "row" if table.names != ("row",) else "row number"
-    return Cells((name, *table.names), *map(np.hstack, firsts), corr, table.weight)  # type: ignore[call-arg,arg-type]
+    return DrawnCells((name, *table.names), *map(np.hstack, firsts), corr, table.weight)  # type: ignore[call-arg,arg-type]
 
 
-def span(table: Cells, k: int, log: bool, also: Any = ()) -> tuple[float, float]:
+def span(table: DrawnCells, k: int, log: bool, also: Any = ()) -> tuple[float, float]:
     """Axis limits around variable `k`, most of its errors and `also`."""
     point, shown = table.point[:, k], table.measured[:, k]
     ends = np.concatenate([table.lower[:, k], table.upper[:, k], np.ravel(also)])
@@ -81,7 +81,11 @@ def span(table: Cells, k: int, log: bool, also: Any = ()) -> tuple[float, float]
 
 
 def draw(
-    ax: Any, table: Cells, logs: set[str], errors: str | None = "ellipses", also: Any = ((), ())
+    ax: Any,
+    table: DrawnCells,
+    logs: set[str],
+    errors: str | None = "ellipses",
+    also: Any = ((), ()),
 ) -> None:
     """Draw a table of two variables. The axes are scaled to hold it, `also` and what they held."""
     log = np.array([name in logs for name in table.names])
@@ -139,7 +143,7 @@ def draw(
 
 
 def _errors(
-    ax: Any, table: Cells, point: np.ndarray, rows: np.ndarray, ellipses: bool, crowd: dict
+    ax: Any, table: DrawnCells, point: np.ndarray, rows: np.ndarray, ellipses: bool, crowd: dict
 ) -> None:
     from matplotlib.collections import PolyCollection
 

@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from copulalik.numerics.logspace import as_float
-from copulalik.numerics.rectangle import mvn_logcdf
-from copulalik.populations import correlation
+from copulalik.numerics.rectangle.probability import mvn_logcdf
 from copulalik.populations.box import Box
 from copulalik.populations.checks import common_batch, require_univariate
-from copulalik.populations.marginal import Marginal, as_marginal
+from copulalik.populations.dependence import correlation
+from copulalik.populations.marginals.marginal import Marginal, as_marginal
 
 
 class Copula(dist.Distribution):

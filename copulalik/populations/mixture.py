@@ -16,7 +16,7 @@ from copulalik.populations import tails
 from copulalik.populations.box import Box
 from copulalik.populations.checks import common_batch, concrete, entry, first, require_continuous
 from copulalik.populations.copula import Copula
-from copulalik.populations.marginal import Marginal, as_marginal
+from copulalik.populations.marginals.marginal import Marginal, as_marginal
 
 _log_prob = jax.jit(Marginal.log_prob)
 

@@ -17,7 +17,7 @@ from copulalik.data.indexes import check_positional
 from copulalik.numerics.logspace import as_float
 from copulalik.numerics.masks import unmasked
 from copulalik.populations.checks import common_batch, require_continuous
-from copulalik.populations.marginal import as_marginal
+from copulalik.populations.marginals.marginal import as_marginal
 from copulalik.populations.mixture import _draw, _joint_log_prob
 
 

@@ -6,9 +6,9 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
-from copulalik.numerics import normal
 from copulalik.numerics.logspace import as_float, safe_log
-from copulalik.populations.marginal import Marginal, as_marginal
+from copulalik.numerics.special import normal
+from copulalik.populations.marginals.marginal import Marginal, as_marginal
 
 _log_tails = jax.jit(Marginal.log_tails)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from copulalik.data.writing import replace_file
+from copulalik.data.io.writing import replace_file
 
 FORMAT = 1
 DOCUMENT = "fit.json"

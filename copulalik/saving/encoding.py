@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from copulalik._jax.programs import is_numeric_array
 from copulalik.data.display import Origin
 from copulalik.data.measurements import Measurements
-from copulalik.inference.programs import is_numeric_array
 from copulalik.saving import names
 
 _CELLS = ("value", "error", "error_minus", "error_plus", "lower", "upper", "error_corr", "weight")

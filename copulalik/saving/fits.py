@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from copulalik._jax import programs
 from copulalik.data.problems import listed
-from copulalik.inference import programs
-from copulalik.inference.fit import Fit, FitWarning, visible
+from copulalik.inference.model.problem import Problem
 from copulalik.inference.planning.planner import as_fitted
-from copulalik.inference.problem import Problem
+from copulalik.inference.result.fit import Fit, FitWarning, visible
 from copulalik.saving import archive, names
 from copulalik.saving.encoding import Decoder, Encoder, Unsaved, fields_of, key_of, listed_in
 

@@ -13,19 +13,22 @@ import equinox as eqx
 import numpyro.distributions as dist
 from numpyro.distributions import transforms
 
-from copulalik.analyses import copula_model, regression_design, regression_model, relation_model
-from copulalik.analyses.copula_fit import CopulaFit
+from copulalik.analyses.copula import model
+from copulalik.analyses.copula.correlation_constraints import Knowledge
+from copulalik.analyses.copula.result import CopulaFit
 from copulalik.analyses.default_priors import Default
-from copulalik.analyses.regression_fit import RegressionFit
-from copulalik.analyses.relation import RelationFit
-from copulalik.inference.bootstrap import Bootstrap
+from copulalik.analyses.regression import design
+from copulalik.analyses.regression import model as regression_model
+from copulalik.analyses.regression.result import RegressionFit
+from copulalik.analyses.relation import model as relation_model
+from copulalik.analyses.relation.fitting import RelationFit
 from copulalik.inference.criterion import Criterion
-from copulalik.inference.fit import Fit
-from copulalik.inference.knowledge import Knowledge
+from copulalik.inference.errors.bootstrap import Bootstrap
 from copulalik.inference.planning.report import PlanReport, Recipe
+from copulalik.inference.result.fit import Fit
 from copulalik.inference.reweighting import Reweighting, reselected
 from copulalik.populations.copula import Copula
-from copulalik.populations.empirical import Empirical
+from copulalik.populations.marginals.empirical import Empirical
 
 FITS: dict[str, type[Fit]] = {
     "fit": Fit,
@@ -34,7 +37,7 @@ FITS: dict[str, type[Fit]] = {
     "relation": RelationFit,
 }
 MODELS: dict[str, Callable[..., Any]] = {
-    "copula": copula_model.model,
+    "copula": model.model,
     "regression": regression_model.model,
     "relation": relation_model.relation_model,
     "reselected": reselected,
@@ -43,14 +46,14 @@ MODELS: dict[str, Callable[..., Any]] = {
 RECORDS: dict[str, type] = {
     "bootstrap": Bootstrap,
     "copula.default": Default,
-    "copula.design": copula_model.Design,
+    "copula.design": model.CopulaDesign,
     "copula.empirical": Empirical,
     "copula.knowledge": Knowledge,
     "criterion": Criterion,
     "plan.recipe": Recipe,
     "plan.report": PlanReport,
-    "regression.design": regression_design.Design,
-    "regression.units": regression_design.Units,
+    "regression.design": design.RegressionDesign,
+    "regression.units": design.Units,
     "relation.choices": relation_model.Choices,
     "relation.guess": relation_model.Guess,
     "reweighting": Reweighting,

@@ -1,4 +1,4 @@
-"""linmix's arguments. tests/regression compares its chains with those of NUTS."""
+"""linmix's arguments. tests/analyses/regression compares its chains with those of NUTS."""
 
 import numpy as np
 import pytest

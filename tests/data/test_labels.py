@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import copulalik as cl
-from copulalik.analyses.copula_correlation import as_matrix
+from copulalik.analyses.copula.correlation import as_matrix
 from copulalik.compat.linmix import LinMix
 from copulalik.compat.sklearn import CopulaImputer
 from copulalik.data import DataWarning

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import copulalik as cl
 from copulalik import datasets
-from copulalik.datasets.files import Source, locate
+from copulalik.datasets.files import PinnedFile, locate
 
 CONTENT = b"x,y\n1,2\n"
 
@@ -27,7 +27,7 @@ def served(tmp_path, monkeypatch):
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}/t.csv"
-        source = Source("t.csv", url, hashlib.sha256(CONTENT).hexdigest())
+        source = PinnedFile("t.csv", url, hashlib.sha256(CONTENT).hexdigest())
         yield source, server, tmp_path / "copulalik" / "datasets"
         server.shutdown()
 

@@ -13,7 +13,7 @@ from scipy import optimize, stats
 
 import copulalik as cl
 from copulalik.cli import main
-from copulalik.inference.uncertainty import covariance_root, plausible
+from copulalik.inference.errors.uncertainty import covariance_root, plausible
 
 ROWS = 300
 RNG = np.random.default_rng(0)

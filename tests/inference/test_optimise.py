@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from copulalik import FitWarning, map_estimate, mle
-from copulalik.inference import programs
+from copulalik._jax import programs
 
 Y = np.random.default_rng(0).normal(3.0, 2.0, 50)
 

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 from copulalik import FitWarning, nuts
-from copulalik.inference import chain, diagnostics
+from copulalik.inference.nuts import chain
+from copulalik.inference.result import diagnostics
 
 COUNTS = np.array([0, 1, 0])
 

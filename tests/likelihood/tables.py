@@ -4,9 +4,9 @@ import itertools
 
 import jax
 import numpy as np
+from compiling import quick_jit
 from likelihood import brute
 from numpy.testing import assert_allclose
-from populations.compiling import quick_jit
 
 import copulalik as cl
 

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
+from copulalik._jax.compiling import is_outermost
 from copulalik.likelihood.row import compiled
-from copulalik.numerics.compiling import is_outermost
 
 
 def test_a_compiled_function_runs_alone_and_under_every_transformation():

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from compiling import quick_jit
 from likelihood import brute
 from likelihood.tables import assert_gradient, each_row, table_of, with_gradient
 from numpy.testing import assert_allclose
-from populations.compiling import quick_jit
 from scipy import special, stats
 
 import copulalik as cl

@@ -3,10 +3,10 @@
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from compiling import quick_jit
 from likelihood import brute
 from likelihood.tables import assert_gradient, correlation, each_row, with_gradient
 from numpy.testing import assert_allclose
-from populations.compiling import quick_jit
 from scipy import special, stats
 
 import copulalik as cl

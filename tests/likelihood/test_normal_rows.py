@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from compiling import quick_jit
 from likelihood import brute
 from likelihood.tables import (
     assert_gradient,
@@ -14,11 +15,10 @@ from likelihood.tables import (
     with_gradient,
 )
 from numpy.testing import assert_allclose
-from populations.compiling import quick_jit
 from scipy import special, stats
 
 import copulalik as cl
-from copulalik.likelihood import closed_forms
+from copulalik.likelihood.cells import closed_forms
 
 POINT = (0.5, 1.5, -1.0, 0.7, -0.6)
 LAWS = stats.norm(0.5, 1.5), stats.norm(-1, 0.7)

@@ -18,8 +18,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import copulalik as cl
-from copulalik.likelihood.exact import pair
-from copulalik.likelihood.latent import Scored
+from copulalik.likelihood.adaptive import pair
+from copulalik.likelihood.cells.latent import Scored
 
 slow = pytest.mark.slow
 POINT = (0.1, 0.6, 0.5, 1.2, 0.7)

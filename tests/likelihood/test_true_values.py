@@ -3,11 +3,11 @@
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from compiling import quick_jit
 from likelihood import brute
 from likelihood.tables import correlation, every_mix
 from likelihood.test_pairs import LAWS, axis_of
 from numpy.testing import assert_allclose
-from populations.compiling import quick_jit
 from scipy import special, stats
 
 import copulalik as cl

@@ -3,12 +3,12 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+from compiling import quick_jit
 from numpy.testing import assert_allclose
-from populations.compiling import quick_jit
 from populations.precise import expansion
 from scipy import special
 
-from copulalik.numerics import normal
+from copulalik.numerics.special import normal
 
 
 def with_derivatives(function):

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from copulalik.numerics.panels import Rule, refine
+from copulalik.numerics.quadrature.panels import PanelRule, refine
 
 
 @pytest.mark.parametrize("ulps", [0, 2, -2])
@@ -14,7 +14,7 @@ def test_a_moving_edge_counts_when_another_break_lies_within_rounding(ulps):
     def log_f(x):
         return jnp.where(x > edge + 4 * np.spacing(1.75), x, -jnp.inf)
 
-    panels = refine(lambda x: (log_f(x), ()), breaks, Rule(8, 4, 1e-10))
+    panels = refine(lambda x: (log_f(x), ()), breaks, PanelRule(8, 4, 1e-10))
 
     def integral(low):
         points, log_weights = panels.pinned(low).nodes()

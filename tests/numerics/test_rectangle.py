@@ -5,9 +5,9 @@ import functools
 import jax
 import numpy as np
 import pytest
+from compiling import quick_jit
 from likelihood import brute
 from numpy.testing import assert_allclose
-from populations.compiling import quick_jit
 from scipy import special, stats
 
 import copulalik as cl

@@ -8,12 +8,12 @@ from populations import cases
 from populations.precise import expansion, log_tails
 from scipy import special, stats
 
-from copulalik.numerics import elementary, normal
-from copulalik.numerics.continued_fraction import overlap
-from copulalik.numerics.incomplete_beta import beta_log_tails
-from copulalik.numerics.incomplete_gamma import gamma_log_tails
-from copulalik.numerics.log_gamma import gamma_log_density, log_beta
 from copulalik.numerics.logspace import log1mexp, log_sum
+from copulalik.numerics.special import elementary, normal
+from copulalik.numerics.special.continued_fraction import overlap
+from copulalik.numerics.special.incomplete_beta import beta_log_tails
+from copulalik.numerics.special.incomplete_gamma import gamma_log_tails
+from copulalik.numerics.special.log_gamma import gamma_log_density, log_beta
 
 SHAPES = [1e-3, 0.03, 0.1, 0.3, 0.5, 1.0, 1.5, 2.5, 5.5, 7.99, 8.0, 12.5, 50.5, 1e3, 1e5]
 SIZES = np.r_[np.exp(np.linspace(-700, 700, 999)), np.linspace(0.01, 3, 999)]

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
-from copulalik.numerics.points import normal_rule
+from copulalik.numerics.quadrature.qmc_points import normal_rule
 from copulalik.numerics.splines import interpolate
 
 

@@ -9,8 +9,8 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions import transforms as tr
 
+from copulalik.populations.marginals.split_normal import SplitNormal
 from copulalik.populations.mixture import Mixture
-from copulalik.populations.split_normal import SplitNormal
 
 # A law maps t to (density, probability below, probability above).
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+from compiling import quick_jit
 from populations.cases import CASES, between, moved
-from populations.compiling import quick_jit
 from populations.precise import DIGITS, expansion, log_tails
 from scipy.special import ndtri_exp
 
-from copulalik.populations.marginal import as_marginal
+from copulalik.populations.marginals.marginal import as_marginal
 
 QUICK = {
     *("normal", "lognormal", "gamma", "Weibull", "half-normal", "Student-t", "beta", "uniform"),

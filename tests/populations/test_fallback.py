@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from compiling import quick_jit
 from numpy.testing import assert_allclose
 from numpyro.distributions import constraints, transforms
 from populations.cases import Frechet
-from populations.compiling import quick_jit
 from scipy import stats
 
-from copulalik.populations.marginal import as_marginal
+from copulalik.populations.marginals.marginal import as_marginal
 from copulalik.populations.tails import log_cdf, log_sf
 
 

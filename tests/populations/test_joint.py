@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from compiling import quick_jit
 from numpy.testing import assert_allclose
 from numpyro.distributions.transforms import biject_to
-from populations.compiling import quick_jit
 from scipy import integrate, stats
 
 from copulalik.populations.copula import Copula

@@ -6,13 +6,13 @@ import mpmath as mp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from compiling import quick_jit
 from numpy.testing import assert_allclose
 from populations.cases import CASES, between
-from populations.compiling import quick_jit
 from populations.precise import expansion
 from scipy import stats
 
-from copulalik.populations.marginal import as_marginal
+from copulalik.populations.marginals.marginal import as_marginal
 from copulalik.populations.mixture import Mixture
 from copulalik.populations.tails import log_cdf, log_sf, quantile
 

@@ -14,7 +14,7 @@ import numpyro
 import numpyro.distributions as dist
 
 import copulalik as cl
-from copulalik.inference.chain import Chain
+from copulalik.inference.nuts.chain import Chain
 
 CHECKPOINTS = Path(__file__).with_name("saved") / "checkpoint_1"
 TABLES = CHECKPOINTS.with_name("table_1")

@@ -4,8 +4,8 @@ import functools
 
 import jax
 import numpy as np
+from compiling import quick_jit
 from numpy.testing import assert_allclose
-from populations.compiling import quick_jit
 from scipy import stats
 from scipy.stats import qmc
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from compiling import quick_jit
 from numpy.testing import assert_allclose
-from populations.compiling import quick_jit
 from scipy import integrate, special, stats
 from selection.surveys import brute, correlated, run, table, with_slope
 

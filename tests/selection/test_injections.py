@@ -5,8 +5,8 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from compiling import quick_jit
 from numpy.testing import assert_allclose
-from populations.compiling import quick_jit
 from scipy import stats
 
 import copulalik as cl

@@ -10,17 +10,17 @@ import numpy as np
 from jax import Array
 from scipy.stats import rv_continuous
 
+from copulalik._jax import programs
 from copulalik.compat.leopy import families
 from copulalik.compat.leopy.convolution import Convolution
 from copulalik.compat.leopy.families import Family
 from copulalik.compat.leopy.observation import Observation, numbered
 from copulalik.data import Measurements
 from copulalik.data.problems import refuse, warn
-from copulalik.inference import programs
 from copulalik.likelihood.table import log_likelihood
 from copulalik.numerics.masks import unmasked
-from copulalik.populations import correlation
 from copulalik.populations.copula import Copula
+from copulalik.populations.dependence import correlation
 
 
 class Likelihood:

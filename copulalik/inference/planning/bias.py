@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from copulalik.inference.criterion import LIKELIHOOD, objective_of
-from copulalik.inference.descent import Objective, lbfgs
-from copulalik.inference.fit import Fit
+from copulalik.inference.model.problem import Problem
+from copulalik.inference.optimise.descent import Objective, lbfgs
 from copulalik.inference.planning.planner import Planner
 from copulalik.inference.planning.report import Recipe
-from copulalik.inference.problem import Problem
+from copulalik.inference.result.fit import Fit
 from copulalik.likelihood.planned.nodes import UnplannableError
 
 MATTERS = 0.3  # standard errors

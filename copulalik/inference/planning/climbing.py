@@ -11,12 +11,14 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from copulalik.inference import curvature, programs, progress, search
-from copulalik.inference.descent import Objective, Point, lbfgs
+from copulalik._jax import programs
+from copulalik.inference import progress
+from copulalik.inference.model.problem import Problem
+from copulalik.inference.optimise import curvature, search
+from copulalik.inference.optimise.descent import Objective, Point, lbfgs
 from copulalik.inference.planning import verifying
 from copulalik.inference.planning.planner import Planned, prepared
 from copulalik.inference.planning.report import PlanReport, Recipe
-from copulalik.inference.problem import Problem
 from copulalik.likelihood.planned.nodes import UnplannableError
 
 Result = TypeVar("Result")

@@ -6,10 +6,10 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from copulalik.inference.model.problem import Problem
 from copulalik.inference.planning import verifying
 from copulalik.inference.planning.planner import Planner
 from copulalik.inference.planning.report import PlanReport, Recipe
-from copulalik.inference.problem import Problem
 from copulalik.likelihood.planned.nodes import UnplannableError
 
 Result = TypeVar("Result")

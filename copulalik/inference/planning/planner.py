@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from copulalik.inference import progress, sites
-from copulalik.inference.fit import Fit
+from copulalik.inference import progress
+from copulalik.inference.model import sites
+from copulalik.inference.model.problem import Problem
 from copulalik.inference.planning.report import Recipe
-from copulalik.inference.problem import Problem
-from copulalik.likelihood.forms import Form
-from copulalik.likelihood.observed import same_cells
+from copulalik.inference.result.fit import Fit
+from copulalik.likelihood.forms.base import Form
 from copulalik.likelihood.planned import nodes, placing
 from copulalik.likelihood.planned.nodes import NodeTree, TableNodes
 from copulalik.likelihood.row import Row, unmarked
 from copulalik.likelihood.table import FEW
+from copulalik.observation.observed import same_cells
 
 MOST_BYTES = 2**31  # of any plan, the finer one of a check included
 _MOST_LEVEL = 2

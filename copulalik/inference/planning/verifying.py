@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from copulalik.inference import progress
+from copulalik.inference.model.problem import Problem
 from copulalik.inference.planning.planner import Planner
 from copulalik.inference.planning.report import PlanReport, Recipe, directions
-from copulalik.inference.problem import Problem
 from copulalik.likelihood.planned.nodes import UnplannableError
 
 Values = Callable[[np.ndarray], np.ndarray]  # the planned log likelihood at (P, D) points

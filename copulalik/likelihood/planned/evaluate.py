@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from copulalik.likelihood import exact
-from copulalik.likelihood.cell import Cell
-from copulalik.likelihood.closed_forms import closed_log_report
-from copulalik.likelihood.convolution import blurred_only, log_cell
-from copulalik.likelihood.forms import Form, Joint
-from copulalik.likelihood.kernel import Kernel, Noise, Truth
-from copulalik.likelihood.planned.nodes import Axis, Nodes, joint_of, points_of
+from copulalik._jax.dense_rows import map_dense
+from copulalik.likelihood import adaptive
+from copulalik.likelihood.cells.cell import Cell
+from copulalik.likelihood.cells.closed_forms import closed_log_report
+from copulalik.likelihood.cells.convolution import blurred_only, log_cell
+from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth
+from copulalik.likelihood.forms.base import CopulaForm, Form
+from copulalik.likelihood.planned.nodes import AxisNodes, Nodes, joint_of, points_of
 from copulalik.likelihood.row import PerRow, Row, split_rows
-from copulalik.numerics.conditioning import inert
-from copulalik.numerics.dense_rows import map_dense
+from copulalik.numerics.gaussian import inert
 from copulalik.numerics.logspace import log_sum
-from copulalik.numerics.ridge_sum import log_ridge_sum
-from copulalik.populations.marginal import Continuous, Marginal
+from copulalik.numerics.quadrature.ridge_sum import log_ridge_sum
+from copulalik.populations.marginals.marginal import Continuous, Marginal
 
 _EXTRAPOLATION = np.array([3.0, -3.0, 1.0])  # a parabola through 1, 2 and 3, read at 0
 
@@ -36,30 +36,30 @@ class ScoreLaw(NamedTuple):
     present: Array  # whether each of those variables has an error or a limit in this row
 
 
-def score_law(form: Joint, row: Row, columns: Sequence[int]) -> ScoreLaw:
+def score_law(form: CopulaForm, row: Row, columns: Sequence[int]) -> ScoreLaw:
     """The law of the scores in `columns`. One that is a point or a gap is left inert."""
     index, corr = np.array(columns), form.correlation(row)
     present = jnp.stack([row.cells[k].blurred | row.cells[k].censored for k in columns])
     log_density, mean = jnp.zeros((), corr.dtype), jnp.zeros(len(corr), corr.dtype)
     if len(columns) < len(row.cells) or any(cell.exact for cell in row.cells):
-        log_density, mean, corr = exact.given_points(form.marginals, corr, row)[1]
+        log_density, mean, corr = adaptive.given_points(form.marginals, corr, row)[1]
     cov = inert(corr[np.ix_(index, index)], ~present)
     return ScoreLaw(log_density, jnp.where(present, mean[index], 0.0), cov, present)
 
 
-def _log_masses(marginal: Marginal, noise: Noise, cell: Cell, axis: Axis, index: int) -> Array:
+def _log_masses(marginal: Marginal, noise: Noise, cell: Cell, axis: AxisNodes, index: int) -> Array:
     """Each node's share of the cell's probability under one part, without the part's weight."""
     values, log_weights = axis.values[index], axis.log_weights[index]
     part = marginal.parts[index]
     assert values is not None and log_weights is not None and isinstance(part, Continuous)
     terms = log_weights + part.inside(values)[0]
     if noise is not None and cell.noisy:
-        kernel = Kernel(noise, blurred_only(marginal, cell), Truth.plain(values))
+        kernel = NoiseKernel(noise, blurred_only(marginal, cell), Truth.plain(values))
         terms += jnp.where(cell.blurred, kernel.log_report(), 0.0)
     return terms
 
 
-def _log_variable(marginal: Marginal, noise: Noise, cell: Cell, axis: Axis) -> Array:
+def _log_variable(marginal: Marginal, noise: Noise, cell: Cell, axis: AxisNodes) -> Array:
     """The probability of one cell, whatever the others hold."""
     terms = []
     for index, (log_weight, part) in enumerate(
@@ -74,7 +74,7 @@ def _log_variable(marginal: Marginal, noise: Noise, cell: Cell, axis: Axis) -> A
 
 
 def _scored(
-    marginal: Marginal, noise: Noise, cell: Cell, axis: Axis, present: Array
+    marginal: Marginal, noise: Noise, cell: Cell, axis: AxisNodes, present: Array
 ) -> tuple[Array, Array]:
     """The nodes' normal scores z, and their log masses over exp(-z²/2)."""
     masses = [
@@ -125,7 +125,7 @@ def conditional_variances(cov: Array) -> Array:
     return jnp.stack([_cholesky(cov[np.ix_(turn, turn)])[-1][-1] ** 2 for turn in turns])
 
 
-def _log_coupled(form: Joint, row: Row, nodes: Nodes) -> Array:
+def _log_coupled(form: CopulaForm, row: Row, nodes: Nodes) -> Array:
     law, size = score_law(form, row, nodes.columns), len(nodes.axes)
     scores, masses = [], []
     for i, (k, axis) in enumerate(zip(nodes.columns, nodes.axes, strict=True)):
@@ -149,7 +149,7 @@ def _log_coupled(form: Joint, row: Row, nodes: Nodes) -> Array:
     return law.log_density + jnp.where(jnp.isneginf(wider[0]), -jnp.inf, extrapolated)
 
 
-def log_row(form: Joint, row: Row, nodes: Nodes) -> Array:
+def log_row(form: CopulaForm, row: Row, nodes: Nodes) -> Array:
     """One row's log likelihood."""
     if not form.separable(row):
         return _log_coupled(form, row, nodes)

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from copulalik.likelihood.planned import probes
-from copulalik.likelihood.planned.probes import Points, Variable
-from copulalik.numerics.gauss_rule import interpolate_rows
+from copulalik.likelihood.planned.probes import ProbedColumn, ProbedPoints
+from copulalik.numerics.quadrature.gauss_rule import interpolate_rows
 
 _REACH = 8.0  # standard deviations of the posterior that the grid covers
 _EDGE = 5.5  # standard deviations of the error over which a limit sets in
@@ -28,7 +28,7 @@ class Cavity(NamedTuple):
     variance: np.ndarray
     widening: np.ndarray | float = 1.0
 
-    def log_tilt(self, points: Points) -> np.ndarray:
+    def log_tilt(self, points: ProbedPoints) -> np.ndarray:
         """The log factor that this puts on the marginal's density."""
         z = (points.score - self.mean[:, None]) / np.sqrt(self.variance)[:, None]
         tilt = 0.5 * (points.score - z) * (points.score + z)
@@ -38,7 +38,7 @@ class Cavity(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    points: Points
+    points: ProbedPoints
     log_report: np.ndarray
 
     def log_target(self, cavity: Cavity) -> np.ndarray:
@@ -51,7 +51,7 @@ class Grid:
 
     def __init__(
         self,
-        variable: Variable,
+        variable: ProbedColumn,
         index: int,
         log_reports: Callable[[np.ndarray], np.ndarray],
         rows: int,
@@ -84,7 +84,7 @@ class Grid:
         self._scouts = self._sample(np.sort(np.clip(scouts, self.ends[:, :1], self.ends[:, 1:]), 1))
         self._seen, self._breaks = self._scouts, np.zeros(0)
 
-    def at(self, x: np.ndarray, is_value: bool = False) -> Points:
+    def at(self, x: np.ndarray, is_value: bool = False) -> ProbedPoints:
         """The part's points at these coordinates or true values."""
         marginal = self.variable.marginal
         return probes.points_at(marginal, self.index, x, coupled=self.coupled, is_value=is_value)
@@ -134,7 +134,7 @@ class Grid:
         order += order.shape[1] * np.arange(len(order))[:, None]
         self._seen = jax.tree.map(lambda field: field.ravel()[order], both)
 
-    def measure(self, cavity: Cavity) -> tuple[Points, np.ndarray, np.ndarray]:
+    def measure(self, cavity: Cavity) -> tuple[ProbedPoints, np.ndarray, np.ndarray]:
         """The grid's points, their shares of the posterior, and the log of its total."""
         terms = self._nodes.log_target(cavity) + self._log_widths
         peak = terms.max(1)

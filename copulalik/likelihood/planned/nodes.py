@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from copulalik.likelihood import exact
-from copulalik.likelihood.closed_forms import has_closed_form
-from copulalik.likelihood.forms import Blend, Form, Gaussian, Joint
-from copulalik.likelihood.kernel import is_normal
+from copulalik.likelihood import adaptive
+from copulalik.likelihood.cells.closed_forms import has_closed_form
+from copulalik.likelihood.cells.kernel import is_normal
+from copulalik.likelihood.forms.base import CopulaForm, Form, MixtureForm, NormalForm
 from copulalik.likelihood.row import Row, unmarked
-from copulalik.populations.marginal import Continuous, PointMass
+from copulalik.populations.marginals.marginal import Continuous, PointMass
 
 MOST_AXES = 24  # variables integrated together
 MOST_TERMS = 2**13  # in a row's product rule at the first accuracy; mixtures multiply them
@@ -24,7 +24,7 @@ class UnplannableError(ValueError):
     """No plan can serve this population and table. The message says why."""
 
 
-class Axis(NamedTuple):
+class AxisNodes(NamedTuple):
     """One variable's true values and their log weights: (N, nodes) for each part of its marginal.
 
     A part with a closed form has None. Under normal errors the weights hold the cell's probability;
@@ -39,7 +39,7 @@ class Axis(NamedTuple):
 class Nodes(eqx.Module):
     """The nodes of one Gaussian copula, or of independent variables."""
 
-    axes: tuple[Axis, ...]
+    axes: tuple[AxisNodes, ...]
     log_joint: Array | None  # any weight that is no product over the axes
     columns: tuple[int, ...] = eqx.field(static=True)
     structure: Hashable = eqx.field(static=True)  # of the population and table that they serve
@@ -69,7 +69,7 @@ class Size(NamedTuple):
     smoothed: bool  # whether it extrapolates to ridges narrower than its spacing
 
 
-def size_of(form: Joint, row: Row, accuracy: int) -> Size:
+def size_of(form: CopulaForm, row: Row, accuracy: int) -> Size:
     """The rule at this accuracy. That of 0 serves only for rough estimates."""
     axes = 1 if form.separable(row) else len(columns_of(form, row))
     if axes > MOST_PRODUCT:
@@ -78,11 +78,11 @@ def size_of(form: Joint, row: Row, accuracy: int) -> Size:
     return Size(count, sampled=False, smoothed=accuracy > 1 and not form.separable(row))
 
 
-def joint_of(form: Form, table: Row | None = None) -> Joint:
+def joint_of(form: Form, table: Row | None = None) -> CopulaForm:
     """One row's form as marginals under a copula. For a whole `table`, only its structure."""
-    if isinstance(form, Gaussian):
+    if isinstance(form, NormalForm):
         return form.as_joint() if table is None else form.structure(table)
-    assert isinstance(form, Joint)
+    assert isinstance(form, CopulaForm)
     return form
 
 
@@ -96,14 +96,14 @@ def points_of(nodes: Nodes, separable: bool) -> int:
     return sum(sizes) if separable or nodes.sampled else math.prod(sizes)
 
 
-def columns_of(form: Joint, row: Row) -> list[int]:
+def columns_of(form: CopulaForm, row: Row) -> list[int]:
     """The variables that need nodes."""
     if not form.separable(row):
-        return exact.uncertain(form.marginals, row)
+        return adaptive.uncertain(form.marginals, row)
     return [k for k in range(len(row.cells)) if any(open_parts(form, row, k))]
 
 
-def open_parts(form: Joint, row: Row, k: int) -> list[bool]:
+def open_parts(form: CopulaForm, row: Row, k: int) -> list[bool]:
     """Which parts of variable k's marginal need nodes."""
     noise, cell = row.noises[k], row.cells[k]
     if not form.separable(row):
@@ -111,7 +111,7 @@ def open_parts(form: Joint, row: Row, k: int) -> list[bool]:
     return [cell.noisy and not has_closed_form(p, noise, cell) for p in form.marginals[k].parts]
 
 
-def structure_of(form: Joint, row: Row) -> Hashable:
+def structure_of(form: CopulaForm, row: Row) -> Hashable:
     """Equal for two populations or tables if the same nodes mean the same for both."""
     columns, separable = columns_of(form, row), form.separable(row)
     axes = tuple((k, row.noises[k] is None, *open_parts(form, row, k)) for k in columns)
@@ -122,7 +122,7 @@ def needs_nodes(form: Form, row: Row) -> bool:
     """Whether a plan can serve, and no closed form does."""
     if not form.integrals(row) or obstacle(form, row):
         return False
-    if isinstance(form, Blend):
+    if isinstance(form, MixtureForm):
         return any(needs_nodes(component, row) for component in form.components)
     return bool(columns_of(joint_of(form, row), row))
 
@@ -131,21 +131,21 @@ def serves(nodes: NodeTree, form: Form, row: Row) -> bool:
     """Whether `nodes` were made for a population and a table like these."""
     if nodes is None or not needs_nodes(form := form.as_copulas(row), row):
         return False
-    if isinstance(form, Blend):
+    if isinstance(form, MixtureForm):
         return isinstance(nodes, tuple) and len(nodes) == len(form.components)
     return isinstance(nodes, Nodes) and nodes.structure == structure_of(joint_of(form, row), row)
 
 
-def planned_joints(form: Form, row: Row) -> list[Joint]:
+def planned_joints(form: Form, row: Row) -> list[CopulaForm]:
     """The structure of each component that takes nodes."""
     if not needs_nodes(form, row):
         return []
-    if isinstance(form, Blend):
+    if isinstance(form, MixtureForm):
         return [joint for part in form.components for joint in planned_joints(part, row)]
     return [joint_of(form, row)]
 
 
-def open_continuous(form: Joint, row: Row) -> list[Continuous | PointMass]:
+def open_continuous(form: CopulaForm, row: Row) -> list[Continuous | PointMass]:
     """The parts of the marginals that take nodes."""
     return [
         part
@@ -155,27 +155,27 @@ def open_continuous(form: Joint, row: Row) -> list[Continuous | PointMass]:
     ]
 
 
-def numbers_held(form: Joint, row: Row, accuracy: int) -> int:
+def numbers_held(form: CopulaForm, row: Row, accuracy: int) -> int:
     """About how many numbers a plan holds for each row."""
     size, parts = size_of(form, row, accuracy), len(open_continuous(form, row))
     on_product = row.error_corr is not None and not size.sampled and not form.separable(row)
     return size.points * (2 * parts + size.sampled) + on_product * _terms(form, row, size.points)
 
 
-def _terms(form: Joint, row: Row, count: int) -> int:
+def _terms(form: CopulaForm, row: Row, count: int) -> int:
     return math.prod(count * len(form.marginals[k].parts) for k in columns_of(form, row))
 
 
 def obstacle(form: Form, row: Row) -> str | None:
     """Why no plan can serve, as far as structure tells. It reads only static fields."""
-    if isinstance(form, Blend):
+    if isinstance(form, MixtureForm):
         if any(m.has_atoms for c in form.components for m in getattr(c, "marginals", ())):
             return "a component of the mixture has a point mass"
         reasons = (obstacle(c, row) for c in form.components if c.integrals(row))
         return next(filter(None, reasons), None)
-    if isinstance(form, Gaussian):
+    if isinstance(form, NormalForm):
         form = form.structure(row)
-    if not isinstance(form, Joint):
+    if not isinstance(form, CopulaForm):
         return "the population is no marginal, copula or mixture of them"
     columns, parts = columns_of(form, row), open_continuous(form, row)
     if not all(isinstance(part, Continuous) for part in parts):

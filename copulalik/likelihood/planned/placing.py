@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from copulalik.likelihood.forms import Blend, Form
+from copulalik.likelihood.forms.base import Form, MixtureForm
 from copulalik.likelihood.planned import probes, rules
 from copulalik.likelihood.planned.evaluate import ScoreLaw
 from copulalik.likelihood.planned.grid import Cavity, Grid
 from copulalik.likelihood.planned.nodes import (
-    Axis,
+    AxisNodes,
     Nodes,
     NodeTree,
     UnplannableError,
@@ -22,7 +22,7 @@ from copulalik.likelihood.planned.nodes import (
     size_of,
     structure_of,
 )
-from copulalik.likelihood.planned.probes import ROWS, Variable
+from copulalik.likelihood.planned.probes import ROWS, ProbedColumn
 from copulalik.likelihood.row import PerRow, PyTree, Row, unmarked
 
 _MOST_SWEEPS = 12
@@ -32,7 +32,7 @@ _RESOLVED = 0.5  # the variance of a ridge that nodes resolve, in squared spacin
 _MOST_LOST = 1e-6  # of a cell's posterior, at true values that floating point cannot hold
 
 
-class Placed(NamedTuple):
+class PlacedNodes(NamedTuple):
     """Nodes, and whether the population already has a ridge that is too narrow for them."""
 
     nodes: NodeTree
@@ -67,16 +67,16 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def place(
     form: Form, table: Row, accuracy: int, dtype: np.dtype, nearby: Sequence[Form] = ()
-) -> Placed:
+) -> PlacedNodes:
     """Nodes that serve `form`, and reach as far as populations scattered like those `nearby`."""
     if not needs_nodes(form, table):
-        return Placed(None, False)
-    if isinstance(form, Blend):
+        return PlacedNodes(None, False)
+    if isinstance(form, MixtureForm):
         each = [
             place(component, table, accuracy, dtype, [other.components[i] for other in nearby])  # type: ignore[attr-defined]
             for i, component in enumerate(form.components)
         ]
-        return Placed(tuple(p.nodes for p in each), any(p.too_coarse for p in each))
+        return PlacedNodes(tuple(p.nodes for p in each), any(p.too_coarse for p in each))
     form, table, nearby = _in_float64((form, table, list(nearby)))
     log_reports = probes.report_probe(table)
     count, too_coarse, whole = len(unmarked(table.cells[0].value)), False, None
@@ -92,7 +92,7 @@ def place(
             for target, part in zip(*map(jax.tree.leaves, (whole, placed.nodes)), strict=True):
                 target[start : start + rows] = part
     assert whole is not None
-    return Placed(whole, too_coarse)
+    return PlacedNodes(whole, too_coarse)
 
 
 class _Block:
@@ -124,7 +124,7 @@ class _Block:
             )
         self.precisions, self.pulls = np.zeros((2, rows, len(self.columns)))
 
-    def _described(self, form: Form) -> tuple[ScoreLaw, list[Variable]]:
+    def _described(self, form: Form) -> tuple[ScoreLaw, list[ProbedColumn]]:
         law, variables = probes.describe(form, self.table)
         return ScoreLaw(*(field[: self.rows] for field in law)), variables
 
@@ -218,7 +218,7 @@ class _Block:
             for i, (cavity, parts) in enumerate(zip(cavities, wandering, strict=True))
         ]
 
-    def placed(self, nearby: Sequence[Form], rng: np.random.Generator) -> Placed:
+    def placed(self, nearby: Sequence[Form], rng: np.random.Generator) -> PlacedNodes:
         """The nodes of these rows."""
         cavities = self._widened(self._propagate(), nearby)
         for grids, own in zip(self.grids, cavities, strict=True):
@@ -253,16 +253,16 @@ class _Block:
             else:
                 inverse = np.linalg.inv(self.law.cov + 0.01 * least[..., None] * np.eye(len(axes)))
                 too_coarse = bool((least * np.diagonal(inverse, 0, 1, 2) > 3).any())
-        return Placed(Nodes(tuple(axes), log_joint, self.columns, self.structure), too_coarse)  # type: ignore[arg-type]
+        return PlacedNodes(Nodes(tuple(axes), log_joint, self.columns, self.structure), too_coarse)  # type: ignore[arg-type]
 
-    def _resolution(self, i: int, parts: dict[int, rules.Rule]) -> np.ndarray:
+    def _resolution(self, i: int, parts: dict[int, rules.CellRule]) -> np.ndarray:
         squares = [
             np.vecdot(rule.shares, np.nan_to_num(np.gradient(rule.points.score, axis=1)) ** 2)
             for rule in parts.values()
         ]
         return np.maximum(_RESOLVED * np.max(squares, 0) * self.law.present[:, i], 1e-12)
 
-    def _axis(self, i: int, parts: dict[int, rules.Rule]) -> Axis:
+    def _axis(self, i: int, parts: dict[int, rules.CellRule]) -> AxisNodes:
         variable, present = self.variables[i], self.law.present[:, i, None]
         values: list[np.ndarray | None] = [None] * len(variable.scouts)
         log_weights = list(values)
@@ -277,9 +277,9 @@ class _Block:
             middle = np.take_along_axis(value, (shares * held).argmax(1)[:, None], 1)
             values[index] = np.where(held, value, middle)
             log_weights[index] = np.where(held & np.isfinite(log_weight), log_weight, -np.inf)
-        return Axis(tuple(values), tuple(log_weights))  # type: ignore[arg-type]
+        return AxisNodes(tuple(values), tuple(log_weights))  # type: ignore[arg-type]
 
-    def _log_error_coupling(self, axes: list[Axis]) -> np.ndarray:
+    def _log_error_coupling(self, axes: list[AxisNodes]) -> np.ndarray:
         """What the correlation of the errors adds to the product of the cells' probabilities."""
         values = [np.hstack(axis.values) for axis in axes]  # type: ignore[arg-type]
         alone = [grids[0].log_reports(t) for grids, t in zip(self.grids, values, strict=True)]

@@ -12,25 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from copulalik.likelihood.cell import Cell, stacked
-from copulalik.likelihood.convolution import blurred_only
-from copulalik.likelihood.forms import Form
-from copulalik.likelihood.frame import FAR, bounded
-from copulalik.likelihood.kernel import Kernel, Noise, Truth
-from copulalik.likelihood.noise import Opaque
-from copulalik.likelihood.normal_row import log_normal_row
+from copulalik._jax.compiling import compiler_options
+from copulalik.likelihood.cells.cell import Cell, stacked
+from copulalik.likelihood.cells.convolution import blurred_only
+from copulalik.likelihood.cells.frame import FAR, bounded
+from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth
+from copulalik.likelihood.cells.noise import Opaque
+from copulalik.likelihood.closed.normal_row import log_normal_row
+from copulalik.likelihood.forms.base import Form
 from copulalik.likelihood.planned.evaluate import ScoreLaw, score_law
 from copulalik.likelihood.planned.nodes import columns_of, joint_of, open_parts
 from copulalik.likelihood.row import PyTree, Row, split_rows
-from copulalik.numerics.compiling import compiler_options
-from copulalik.populations.marginal import Continuous, Marginal
+from copulalik.populations.marginals.marginal import Continuous, Marginal
 
 Probe = Callable[..., PyTree]
 ROWS, _POINTS = 256, 16
 _SCOUTS = np.sinh(np.linspace(-1, 1, 32) * np.arcsinh(FAR))
 
 
-class Variable(NamedTuple):
+class ProbedColumn(NamedTuple):
     """One column of a block of rows. Every array has `ROWS` leading entries."""
 
     marginal: Marginal
@@ -41,7 +41,7 @@ class Variable(NamedTuple):
     bounds: np.ndarray  # (ROWS, 2), of a true value that a limit with no error confines
 
 
-class Points(NamedTuple):
+class ProbedPoints(NamedTuple):
     """Points of one part of a marginal."""
 
     coordinate: np.ndarray  # in the part's chart
@@ -57,10 +57,10 @@ def _compiled(function: Probe) -> Probe:
     return jax.jit(function, static_argnums=0, compiler_options=compiler_options() or None)
 
 
-def _describe(_: None, form: Form, table: Row) -> tuple[ScoreLaw, list[Variable]]:
+def _describe(_: None, form: Form, table: Row) -> tuple[ScoreLaw, list[ProbedColumn]]:
     arrays, rebuild = split_rows((form, table))
 
-    def variable(form: Form, row: Row, k: int) -> Variable:
+    def variable(form: Form, row: Row, k: int) -> ProbedColumn:
         joint, cell = joint_of(form), row.cells[k]
         marginal, scores = joint.marginals[k], jnp.asarray(_SCOUTS)
         scouts = tuple(
@@ -70,9 +70,9 @@ def _describe(_: None, form: Form, table: Row) -> tuple[ScoreLaw, list[Variable]
         bounds = jnp.stack([cell.lower, cell.upper])
         bounds = jnp.where(cell.blurred, jnp.array([-jnp.inf, jnp.inf]), bounds)
         usable = blurred_only(marginal, cell).changed(noisy=True, exact=False, limited=True)
-        return Variable(marginal, row.noises[k], usable, scouts, cell.blurred, bounds)  # type: ignore[arg-type]
+        return ProbedColumn(marginal, row.noises[k], usable, scouts, cell.blurred, bounds)  # type: ignore[arg-type]
 
-    def one(entries: list[Array]) -> tuple[ScoreLaw, list[Variable]]:
+    def one(entries: list[Array]) -> tuple[ScoreLaw, list[ProbedColumn]]:
         form, row = rebuild(entries)
         joint = joint_of(form)
         columns = columns_of(joint, row)
@@ -86,7 +86,7 @@ def _describe(_: None, form: Form, table: Row) -> tuple[ScoreLaw, list[Variable]
     return jax.vmap(one)(arrays)
 
 
-def describe(form: Form, table: Row) -> tuple[ScoreLaw, list[Variable]]:
+def describe(form: Form, table: Row) -> tuple[ScoreLaw, list[ProbedColumn]]:
     """For a block of rows, the law of the scores and the variables that need nodes."""
     # The error laws are put back afterwards: a user's function would force a new compilation.
     plain = tuple(_stand_in if isinstance(law, Opaque) else law for law in table.noises)
@@ -101,10 +101,12 @@ def describe(form: Form, table: Row) -> tuple[ScoreLaw, list[Variable]]:
 _stand_in = Opaque(print)
 
 
-def _points(static: tuple[int, bool], marginal: Marginal, x: Array, is_value: Array) -> Points:
+def _points(
+    static: tuple[int, bool], marginal: Marginal, x: Array, is_value: Array
+) -> ProbedPoints:
     index, coupled = static
 
-    def one(marginal: Marginal, x: Array) -> Points:
+    def one(marginal: Marginal, x: Array) -> ProbedPoints:
         part = marginal.parts[index]
         assert isinstance(part, Continuous)
         chart = part.shape.chart
@@ -115,13 +117,13 @@ def _points(static: tuple[int, bool], marginal: Marginal, x: Array, is_value: Ar
         if coupled and len(marginal.parts) > 1:
             score = marginal.score(value)
         log_slope = chart.log_slope(inside) + jnp.log(jnp.abs(part.scale))
-        return Points(v, value, part.shape.log_density(inside), log_slope, own, score)  # type: ignore[arg-type]
+        return ProbedPoints(v, value, part.shape.log_density(inside), log_slope, own, score)  # type: ignore[arg-type]
 
     return jax.vmap(one)(marginal, x)
 
 
 def _log_reports(_: None, noise: Noise, cell: Cell, values: Array) -> Array:
-    return jax.vmap(lambda law, cell, t: Kernel(law, cell, Truth.plain(t)).log_report())(
+    return jax.vmap(lambda law, cell, t: NoiseKernel(law, cell, Truth.plain(t)).log_report())(
         noise, cell, values
     )
 
@@ -135,7 +137,7 @@ def _in_tiles(function: Callable[[np.ndarray], PyTree], x: np.ndarray) -> PyTree
 
 def points_at(
     marginal: Marginal, index: int, x: np.ndarray, *, coupled: bool, is_value: bool = False
-) -> Points:
+) -> ProbedPoints:
     """One part's points at coordinates `x`, or else at those true values."""
     probe, flag = _compiled(_points), np.bool_(is_value)
     static = index, coupled and len(marginal.parts) > 1
@@ -149,7 +151,7 @@ def report_probe(table: Row) -> Probe:
     return _compiled(_log_reports)
 
 
-def reporter(variable: Variable, probe: Probe) -> Callable[[np.ndarray], np.ndarray]:
+def reporter(variable: ProbedColumn, probe: Probe) -> Callable[[np.ndarray], np.ndarray]:
     """From true values, the log probability of each row's cell: 0 where it has no error."""
     blurred = np.asarray(variable.blurred)[:, None]
 

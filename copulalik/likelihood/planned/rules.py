@@ -5,23 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from copulalik.likelihood.planned.grid import Cavity, Grid
-from copulalik.likelihood.planned.probes import Points
-from copulalik.numerics.gauss_rule import gauss_rule, interpolate_rows
-from copulalik.numerics.points import sobol
+from copulalik.likelihood.planned.probes import ProbedPoints
+from copulalik.numerics.quadrature.gauss_rule import gauss_rule, interpolate_rows
+from copulalik.numerics.quadrature.qmc_points import sobol
 
 _KNOTS = np.linspace(-4.5, 4.5, 19)
 _TAILS = 0.03  # a proposal with tails too heavy keeps the weights bounded
 
 
-class Rule(NamedTuple):
+class CellRule(NamedTuple):
     """True values, with weights that turn the part's density there into the cell's probability."""
 
-    points: Points
+    points: ProbedPoints
     log_weights: np.ndarray
     shares: np.ndarray  # of the posterior
 
 
-def gauss(grid: Grid, cavity: Cavity, count: int) -> Rule:
+def gauss(grid: Grid, cavity: Cavity, count: int) -> CellRule:
     """The Gauss rule of the cell's posterior, with the population divided out again.
 
     It is a rule in the part's normal score, where any change of the parameters is a smooth factor.
@@ -38,7 +38,7 @@ def gauss(grid: Grid, cavity: Cavity, count: int) -> Rule:
         coordinate = np.clip(coordinate + step, low, high)
     points = grid.at(coordinate)
     log_pilot = points.log_density - points.log_slope + cavity.log_tilt(points)
-    return Rule(points, np.log(masses) + log_total[:, None] - log_pilot, masses)
+    return CellRule(points, np.log(masses) + log_total[:, None] - log_pilot, masses)
 
 
 def proposal(corr: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -68,7 +68,7 @@ def correlated(
     return (vectors * lengths[:, None]) @ stretched, (counted * log_weights).sum(1)
 
 
-def transported(grid: Grid, cavity: Cavity, normal: np.ndarray) -> Rule:
+def transported(grid: Grid, cavity: Cavity, normal: np.ndarray) -> CellRule:
     """The points of the cell's posterior whose own normal scores are about `normal`.
 
     The map is a monotone cubic (Fritsch & Butland 1984), whose slope is known exactly.
@@ -93,4 +93,4 @@ def transported(grid: Grid, cavity: Cavity, normal: np.ndarray) -> Rule:
     log_weights = points.log_slope + np.log(slope / (_KNOTS[1] - _KNOTS[0]))
     allowed = (coordinate >= grid.ends[:, :1]) & (coordinate <= grid.ends[:, 1:])
     log_weights = np.where(allowed, log_weights + grid.log_reports(points.value), -np.inf)
-    return Rule(points, log_weights, np.full(normal.shape, 1 / normal.shape[1]))
+    return CellRule(points, log_weights, np.full(normal.shape, 1 / normal.shape[1]))

@@ -22,7 +22,7 @@ from copulalik.populations.families.two_piece import (
     LaplaceShape,
     SplitNormalShape,
 )
-from copulalik.populations.shape import Shape
+from copulalik.populations.marginals.shape import Shape
 
 __all__ = [
     "AsymmetricLaplaceShape",

@@ -8,7 +8,7 @@ from jax import Array
 
 from copulalik.numerics.logspace import as_float
 from copulalik.numerics.roots import implicit_root, newton
-from copulalik.populations.shape import Shape
+from copulalik.populations.marginals.shape import Shape
 
 
 class SolvedShape(Shape):

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from copulalik.numerics import elementary
-from copulalik.numerics.incomplete_beta import beta_log_tails
-from copulalik.numerics.log_gamma import beta_log_density, log_beta
-from copulalik.numerics.tails import from_tail, log_largest
-from copulalik.populations.charts import Line, Unit
+from copulalik.numerics.special import elementary
+from copulalik.numerics.special.incomplete_beta import beta_log_tails
+from copulalik.numerics.special.log_gamma import beta_log_density, log_beta
+from copulalik.numerics.special.tails import from_tail, log_largest
 from copulalik.populations.families.base import (
     SolvedShape,
     log_prob_from_density,
@@ -18,6 +17,7 @@ from copulalik.populations.families.base import (
     sinh_and_log_cosh,
 )
 from copulalik.populations.families.gamma import GammaShape
+from copulalik.populations.marginals.charts import RealLine, Unit
 
 _LOG_2 = math.log(2)
 
@@ -54,7 +54,7 @@ class StudentTShape(SolvedShape):
     """Student's t with `df` degrees of freedom."""
 
     df: Array
-    chart = Line()
+    chart = RealLine()
 
     def _log_peak(self) -> Array:
         return -0.5 * jnp.log(self.df) - log_beta(self.df / 2, jnp.full_like(self.df, 0.5))

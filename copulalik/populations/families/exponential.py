@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from copulalik.numerics.tails import exponential_locate, exponential_tails, safe_exp
-from copulalik.populations.charts import HalfLine, Line
+from copulalik.numerics.special.tails import exponential_locate, exponential_tails, safe_exp
 from copulalik.populations.families.base import (
     log_prob_from_density,
     power_at_zero,
     sinh_and_log_cosh,
 )
-from copulalik.populations.shape import Shape
+from copulalik.populations.marginals.charts import HalfLine, RealLine
+from copulalik.populations.marginals.shape import Shape
 
 
 class ExponentialShape(Shape):
@@ -55,7 +55,7 @@ class WeibullShape(Shape):
 class GumbelShape(Shape):
     """Distribution function exp(-exp(-x))."""
 
-    chart = Line()
+    chart = RealLine()
 
     def log_prob(self, x: Array) -> Array:
         return -x - safe_exp(-x)

@@ -5,12 +5,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from copulalik.numerics.incomplete_gamma import gamma_log_tails
-from copulalik.numerics.log_gamma import gamma_log_density
-from copulalik.numerics.tails import exponential_locate, exponential_tails, log_largest, swap
-from copulalik.populations.charts import HalfLine
+from copulalik.numerics.special.incomplete_gamma import gamma_log_tails
+from copulalik.numerics.special.log_gamma import gamma_log_density
+from copulalik.numerics.special.tails import (
+    exponential_locate,
+    exponential_tails,
+    log_largest,
+    swap,
+)
 from copulalik.populations.families.base import SolvedShape, log_prob_from_density, power_at_zero
-from copulalik.populations.shape import Shape
+from copulalik.populations.marginals.charts import HalfLine
+from copulalik.populations.marginals.shape import Shape
 
 
 class GammaShape(SolvedShape):

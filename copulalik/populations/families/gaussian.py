@@ -5,15 +5,15 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from copulalik.numerics import normal
-from copulalik.numerics.tails import from_tail, safe_exp
-from copulalik.populations.charts import HalfLine, Line
+from copulalik.numerics.special import normal
+from copulalik.numerics.special.tails import from_tail, safe_exp
 from copulalik.populations.families.base import (
     SolvedShape,
     log_prob_from_density,
     sinh_and_log_cosh,
 )
-from copulalik.populations.shape import Shape
+from copulalik.populations.marginals.charts import HalfLine, RealLine
+from copulalik.populations.marginals.shape import Shape
 
 _LOG_2 = math.log(2)
 
@@ -21,7 +21,7 @@ _LOG_2 = math.log(2)
 class NormalShape(Shape):
     """The standard normal."""
 
-    chart = Line()
+    chart = RealLine()
 
     def log_prob(self, x: Array) -> Array:
         return normal.log_pdf(x)

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from copulalik.numerics.tails import log_largest, swap
-from copulalik.populations.charts import HalfLine
+from copulalik.numerics.special.tails import log_largest, swap
 from copulalik.populations.families.base import log_prob_from_density
-from copulalik.populations.shape import Shape
+from copulalik.populations.marginals.charts import HalfLine
+from copulalik.populations.marginals.shape import Shape
 
 
 class ExpShape(Shape):

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from copulalik.numerics import elementary, normal
-from copulalik.numerics.tails import from_tail
-from copulalik.populations.charts import Line
+from copulalik.numerics.special import elementary, normal
+from copulalik.numerics.special.tails import from_tail
 from copulalik.populations.families.base import SolvedShape, sinh_and_log_cosh
+from copulalik.populations.marginals.charts import RealLine
 
 
 class NormalMixtureShape(SolvedShape):
@@ -20,7 +20,7 @@ class NormalMixtureShape(SolvedShape):
 
     centres: tuple[Array, ...]
     width: Array
-    chart = Line()
+    chart = RealLine()
 
     def _stacked(self, like: Array) -> Array:
         """The centres along a first axis, before axes that broadcast against `like`."""

@@ -10,14 +10,14 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from copulalik.numerics.logspace import log_sum
-from copulalik.numerics.panels import Rule, refine
-from copulalik.numerics.tails import from_tail, log_largest
-from copulalik.populations.charts import Chart
+from copulalik.numerics.quadrature.panels import PanelRule, refine
+from copulalik.numerics.special.tails import from_tail, log_largest
 from copulalik.populations.families.base import SolvedShape
+from copulalik.populations.marginals.charts import Chart
 
 _SCORES = np.array([0.8, 1.8, 3.0, 4.5, 7.0, 11.0, 17.0, 26.0, 38.0])
 KNOT_SCORES = np.r_[-_SCORES[::-1], 0.0, _SCORES]
-_TAIL_RULE = Rule(order=12, slots=16, tolerance=1e-13)
+_TAIL_RULE = PanelRule(order=12, slots=16, tolerance=1e-13)
 
 
 class ChartedLaw(eqx.Module):

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from copulalik.numerics import normal
-from copulalik.numerics.tails import from_tail
-from copulalik.populations.charts import HalfLine, Line, Unit
+from copulalik.numerics.special import normal
+from copulalik.numerics.special.tails import from_tail
 from copulalik.populations.families.base import sinh_and_log_cosh
-from copulalik.populations.shape import Shape
+from copulalik.populations.marginals.charts import HalfLine, RealLine, Unit
+from copulalik.populations.marginals.shape import Shape
 
 _LOG_HALF_PI = math.log(math.pi / 2)
 
@@ -44,7 +44,7 @@ class UniformShape(Shape):
 class LogisticShape(Shape):
     """Distribution function 1 / (1 + exp(-x))."""
 
-    chart = Line()
+    chart = RealLine()
 
     def log_prob(self, x: Array) -> Array:
         return UniformShape().log_density(x)
@@ -88,7 +88,7 @@ def _log_cauchy(x: Array) -> Array:
 class CauchyShape(_SecantShape):
     """Density 1 / (π (1 + x²))."""
 
-    chart = Line()
+    chart = RealLine()
 
     def log_prob(self, x: Array) -> Array:
         return _log_cauchy(x)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from copulalik.numerics import normal
-from copulalik.numerics.tails import from_smaller, safe_exp
-from copulalik.populations.charts import HalfLine, Unit
+from copulalik.numerics.special import normal
+from copulalik.numerics.special.tails import from_smaller, safe_exp
 from copulalik.populations.families.base import SolvedShape
+from copulalik.populations.marginals.charts import HalfLine, Unit
 
 
 def _log_strip(edge: Array, log_width: Array) -> Array:

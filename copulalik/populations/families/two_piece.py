@@ -6,10 +6,10 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from copulalik.numerics import normal
-from copulalik.numerics.tails import from_tail
-from copulalik.populations.charts import Line
-from copulalik.populations.shape import Shape
+from copulalik.numerics.special import normal
+from copulalik.numerics.special.tails import from_tail
+from copulalik.populations.marginals.charts import RealLine
+from copulalik.populations.marginals.shape import Shape
 
 _LOG_2 = math.log(2)
 
@@ -17,7 +17,7 @@ _LOG_2 = math.log(2)
 class _TwoPieceShape(Shape):
     """The density is continuous at x = 0, so each half holds mass in proportion to its width."""
 
-    chart = Line()
+    chart = RealLine()
 
     @abc.abstractmethod
     def widths(self) -> tuple[Array | float, Array | float]:

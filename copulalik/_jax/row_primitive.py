@@ -1,0 +1,149 @@
+"""A JAX operation that runs one row's function over the chunks of a table.
+
+Being an operation, it is differentiated as a whole: its derivative is the same operation on the
+row's gradient. No intermediate outlives its chunk, and only the version that is used gets lowered.
+"""
+
+import enum
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from copulalik._jax.closures import with_gradient
+from copulalik._jax.lanes import Lanes, Value
+
+
+class Kind(enum.Enum):
+    """The axes that an operand has around those of the row function's argument."""
+
+    SHARED = enum.auto()  # (...)
+    CHUNK = enum.auto()  # (chunks, ...)
+    ROW = enum.auto()  # (chunks, ..., lanes)
+
+
+_chunked = Primitive("over_chunks")
+_chunked.multiple_results = True
+# Later JAX would ask for a rule to expand composite operations, such as einsum, within `row`.
+# The lowering below expands them anyway.
+_chunked.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+
+
+def over_chunks(
+    row: ClosedJaxpr, operands: Sequence[Array], kinds: Sequence[Kind], lanes: int
+) -> list[Array]:
+    """The results of `row`, each (chunks, ..., lanes).
+
+    The last operand holds an integer for each chunk. Where it is negative, the results are 0.
+    """
+    return _chunked.bind(*map(jnp.asarray, operands), row=row, kinds=tuple(kinds), lanes=lanes)
+
+
+def _walk(chunk: Any, operands: Sequence[Array], row: Any, kinds: tuple, lanes: int) -> list[Array]:
+    def zeros() -> list[Array]:
+        return [jnp.zeros((*a.shape, lanes), a.dtype) for a in row.out_avals]
+
+    def step(entries: list[Array]) -> list[Array]:
+        taken = iter(entries)
+        args = [
+            x if k is Kind.SHARED else next(taken) for x, k in zip(operands, kinds, strict=True)
+        ]
+        return jax.lax.cond(args[-1] < 0, zeros, lambda: chunk(args))
+
+    series = [x for x, kind in zip(operands, kinds, strict=True) if kind is not Kind.SHARED]
+    if len(operands[-1]) == 1:
+        return [x[None] for x in step([x[0] for x in series])]
+    return jax.lax.map(step, series)
+
+
+def _in_lanes(*operands: Array, row: ClosedJaxpr, kinds: tuple, lanes: int) -> list[Array]:
+    needed, _ = partial_eval.dce_jaxpr(row.jaxpr, [True] * len(row.out_avals), instantiate=True)
+
+    def chunk(args: list[Array]) -> list[Array]:
+        interpreter = Lanes(lanes)
+        values = [Value(x, kind is Kind.ROW) for x, kind in zip(args, kinds, strict=True)]
+        return list(map(interpreter.spread, interpreter.run(needed, values)))
+
+    return _walk(chunk, operands, row, kinds, lanes)
+
+
+def _by_vmap(*operands: Array, row: ClosedJaxpr, kinds: tuple, lanes: int) -> list[Array]:
+    """The same, slower, in a form that JAX can transform further."""
+    axes = tuple(-1 if kind is Kind.ROW else None for kind in kinds)
+    mapped = jax.vmap(jaxpr_as_fun(row), axes, -1, axis_size=lanes)
+    return _walk(lambda args: list(mapped(*args)), operands, row, kinds, lanes)
+
+
+def _shapes(*operands: Any, row: ClosedJaxpr, kinds: tuple, lanes: int) -> list[Any]:
+    chunks = operands[-1].shape[0]
+    return [jax.core.ShapedArray((chunks, *a.shape, lanes), a.dtype) for a in row.out_avals]
+
+
+def without_closure(function: Any, *examples: Any) -> tuple[ClosedJaxpr, list[Array]]:
+    """`function` traced, and the arrays that it closed over, which are now its first arguments.
+
+    Constants among them stay constants, so that a caller can tell what may have a derivative.
+    """
+    traced = jax.make_jaxpr(function)(*examples)
+    used = [True] * len(traced.out_avals)
+    jaxpr, kept, _ = partial_eval.dce_jaxpr_consts(traced.jaxpr, used, instantiate=True)
+    closed = [c for c, keep in zip(traced.consts, kept, strict=True) if keep]
+    opened = jaxpr.replace(
+        constvars=[],
+        invars=[*jaxpr.constvars, *jaxpr.invars],
+        debug_info=jaxpr.debug_info._replace(arg_names=None),
+    )
+    return ClosedJaxpr(opened, ()), closed
+
+
+def _jvp(primals: tuple, tangents: tuple, **params: Any) -> tuple[list[Array], list[Array]]:
+    row, kinds, lanes = params["row"], params["kinds"], params["lanes"]
+    moving = {
+        i: t
+        for i, t in enumerate(tangents)
+        if not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0
+    }
+    if [a.shape for a in row.out_avals] != [()]:
+
+        def of_moving(moved: dict[int, Array]) -> list[Array]:
+            return _by_vmap(*(moved.get(i, x) for i, x in enumerate(primals)), **params)
+
+        return jax.jvp(of_moving, ({i: primals[i] for i in moving},), (moving,))
+
+    both = with_gradient(lambda inputs: jaxpr_as_fun(row)(*inputs)[0], moving)
+    gradient, closed = without_closure(both, list(row.in_avals))
+    kinds_with = (*[Kind.SHARED] * len(closed), *kinds)
+    value, *slopes = over_chunks(gradient, [*closed, *primals], kinds_with, lanes)
+    change = jnp.zeros_like(value)
+    for slope, (i, tangent) in zip(slopes, moving.items(), strict=True):
+        product = slope * (tangent if kinds[i] is Kind.ROW else tangent[..., None])
+        change += product.sum(range(1, product.ndim - 1)).astype(value.dtype)
+    return [value], [change]
+
+
+def _batch(_: Any, args: tuple, axes: tuple, **params: Any) -> tuple[list[Array], list[Any]]:
+    mapped = {i: jnp.moveaxis(args[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
+    if not mapped:
+        results = _chunked.bind(*args, **params)
+        return results, [None] * len(results)
+    # On a CPU, one table after another is as fast, and each keeps its own branches.
+    on_cpu = jax.default_backend() == "cpu"
+
+    def one(entries: dict[int, Array]) -> list[Array]:
+        operands = (entries.get(i, x) for i, x in enumerate(args))
+        return (_chunked.bind if on_cpu else _by_vmap)(*operands, **params)
+
+    results = jax.lax.map(one, mapped) if on_cpu else jax.vmap(one)(mapped)
+    return results, [0] * len(results)
+
+
+_chunked.def_impl(lambda *args, **params: jax.jit(functools.partial(_in_lanes, **params))(*args))
+_chunked.def_abstract_eval(_shapes)
+ad.primitive_jvps[_chunked] = _jvp
+batching.fancy_primitive_batchers[_chunked] = _batch
+mlir.register_lowering(_chunked, mlir.lower_fun(_in_lanes, multiple_results=True))

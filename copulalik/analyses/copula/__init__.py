@@ -1,0 +1,1 @@
+"""`fit_copula`: named marginals under a Gaussian copula."""

@@ -1,0 +1,1 @@
+"""The fitting algorithms that serve a copula alone."""

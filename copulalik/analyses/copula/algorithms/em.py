@@ -1,0 +1,135 @@
+"""Monte Carlo ECM for a Gaussian copula with gaps (Kertel & Pauly 2022, Algorithm 2)."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from copulalik.analyses.copula.algorithms import direct
+from copulalik.analyses.copula.algorithms.em_steps import Steps
+from copulalik.analyses.copula.correlation_constraints import CorrelationStep
+from copulalik.inference import progress
+from copulalik.inference.optimise import quasi_newton, search
+from copulalik.inference.optimise.descent import Point
+from copulalik.inference.result import checks
+from copulalik.inference.result.fit import Fit, visible
+
+Trace = dict[str, np.ndarray]
+_CYCLE = 12  # quasi-Newton steps in one M-step for the marginals
+_PATIENCE = 3  # iterations without a rise, at the largest sample, that end the search
+_MANY_ROWS = 500  # beyond which the last iterations would take minutes
+_MOST_WORK = 50_000  # rows times parameters, beyond which one iteration costs a whole direct fit
+
+
+def _has_slowed(task: direct.CopulaProblem, heights: list[float]) -> bool:
+    """Whether the direct optimiser would now get there much sooner."""
+    if len(task.data) <= _MANY_ROWS or len(heights) < 2:
+        return False
+    if len(task.data) * task.problem.size > _MOST_WORK:
+        return True
+    rises = np.diff(heights[-3:])
+    return len(rises) == 2 and not 0 < rises[1] < rises[0] / 2
+
+
+@np.errstate(all="ignore")
+def em(
+    task: direct.CopulaProblem,
+    init: Mapping[str, Any],
+    step: CorrelationStep | None,
+    site_values: Callable[[np.ndarray, np.ndarray], dict[str, Any]],
+    *,
+    samples: int = 320,
+    max_steps: int = 1000,
+    seed: int = 0,
+    standard_errors: bool = True,
+) -> tuple[Fit, Trace]:
+    """The fit, to be passed to `checks.finish`, and the state after each iteration.
+
+    The sample doubles whenever its noise hides the rise of the likelihood. On a long table, the
+    direct optimiser finishes once the rises no longer halve from one iteration to the next, or
+    after one iteration if there are many parameters too.
+
+    Args:
+        step: the M-step for the correlation; None if that is fixed.
+        site_values: the model's correlation sites, from a correlation and its inverse.
+    """
+    checks.require_counts(1, samples=samples, max_steps=max_steps)
+    problem, objective = task.problem, direct.objective_of(task)
+    rng = np.random.default_rng(seed)
+    points, first = search.starting_points(problem, objective, init, 1, rng)
+    if not points:
+        return checks.failed_start(problem, first, "em"), {}
+    z, steps = points[0].z, Steps(task)
+    widths = direct.widths_at(problem, objective, points[0])
+    inverse = task.factor * np.diag(widths**2)  # the M-step's objective is not magnified
+
+    def correlation_at(z: np.ndarray) -> np.ndarray:
+        return problem.values(z).get("corr", np.eye(1)).astype(float)
+
+    def joined(z: np.ndarray, corr: np.ndarray) -> Point:
+        values = {} if step is None else site_values(corr, step.precision(corr))
+        return objective(np.where(task.mask(tuple(values)), problem.initial(values), z))
+
+    corr, regrouping = correlation_at(z), bool(task.centres)
+    rounding = 20 * np.finfo(problem.dtype).eps * max(abs(points[0].value), 1.0) / task.factor
+
+    records: list[dict[str, Any]] = []
+
+    def record(z: np.ndarray, corr: np.ndarray, log_likelihood: float, blocks: int) -> None:
+        state = {"log_likelihood": log_likelihood, "samples": blocks * steps.block}
+        records.append({**visible(problem.values(z)), "corr": corr, **state})
+
+    blocks, most, stalls, best, rise = 1, -(-samples // steps.block), 0, -np.inf, 1.0
+    while True:
+        progress.say(f"EM iteration {len(records)}")
+        log_likelihood, products = steps.expect(z, corr)
+        record(z, corr, log_likelihood, blocks)
+        height = log_likelihood + (0.0 if step is None else step.knowledge.bonus(corr))
+        if slowed := _has_slowed(task, [entry["log_likelihood"] for entry in records]):
+            break
+        if height > best + rounding:
+            best, rise = height, min(height - best, 1.0)
+        elif blocks < most:
+            best, blocks = height, min(2 * blocks, most)
+        elif regrouping:
+            # EM would stay with the first grouping of the centres that it comes to.
+            regrouping, point = False, joined(z, corr)
+            point, _, learnt = direct.descend(task, objective, point, widths, 1000, 1e-5)
+            if (better := direct.regrouped(task, objective, point, widths, learnt)) is not None:
+                z, corr = better.z, correlation_at(better.z)
+                continue
+        else:
+            stalls += 1
+        if stalls == _PATIENCE or len(records) > max_steps or not np.isfinite(height):
+            break
+        draws = steps.draw(z, corr, blocks, rng)
+        corr = corr if step is None else step.maximise(products, corr)
+        surrogate = steps.surrogate(corr, draws)
+        gain = max(1e-4 * rise, rounding / 100)
+        z = quasi_newton.bfgs(surrogate, surrogate(z), inverse, _CYCLE, gain)[0].z
+
+    point, converged = joined(z, corr), stalls == _PATIENCE and np.isfinite(height)
+    iterations, measured = len(records) - 1, standard_errors and converged
+    end = direct.measured_at(task, objective, point, widths) if measured else None
+    if slowed:
+        found = direct.finished(
+            task, progress.counted(objective), point, 5000, 1e-3, standard_errors
+        )
+        (end, converged), point = found.result, found.point
+        record(point.z, correlation_at(point.z), point.log_likelihood, 0)
+    stalled = (
+        f"EM did not converge in {iterations} iterations, so these values are not the "
+        'maximum. Raise max_steps=, or use inference="mle".'
+    )
+    fit = direct.result(task, "em", point, end, [] if converged else [stalled])
+    trace = {name: np.array([entry[name] for entry in records]) for name in records[0]}
+    trace.pop("precision", None)  # it follows z, in which the correlation stood still
+    note = (
+        f"{iterations} iterations, ending with {blocks * steps.block} draws of each gap. The "
+        f"log likelihood varies by {np.ptp(trace['log_likelihood'][-_PATIENCE - 1 :]):.1g} over "
+        "the last few."
+    )
+    if slowed:
+        note = f"Direct maximisation took over after iteration {iterations} of EM, being faster."
+    warnings = (*checks.moved_start(init, first), *fit.warnings)
+    return fit.replace(notes=(note, *fit.notes), warnings=warnings), trace

@@ -1,0 +1,113 @@
+"""The compiled steps of Monte Carlo ECM. Draws come in blocks, so any sample size shares them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from copulalik.analyses.copula.algorithms import direct
+from copulalik.inference.model import sites
+from copulalik.inference.optimise.descent import Objective, Point, as_point
+from copulalik.likelihood.closed import gaps
+from copulalik.likelihood.row import map_columns
+from copulalik.populations.marginals.marginal import Marginal
+
+
+def matched_noise(rng: np.random.Generator, count: int, size: int, rows: int) -> np.ndarray:
+    """(count, size, rows) normal draws, whose mean and covariance in each row are exact.
+
+    Only higher moments are left to chance, so with normal marginals EM has no Monte Carlo error.
+    """
+    half = rng.standard_normal((rows, size, count // 2))
+    factor = np.linalg.cholesky(half @ half.swapaxes(1, 2) / (count // 2))
+    half = np.linalg.inv(factor) @ half
+    return np.concatenate([half, -half], -1).T
+
+
+class Steps:
+    """The E-step, the draws of the gaps, and the expected log likelihood that they give."""
+
+    def __init__(self, task: direct.CopulaProblem) -> None:
+        self.problem, self.task, self.table = task.problem, task, task.table()
+        value, count = np.asarray(self.table.value), np.asarray(self.table.count)
+        missing, size = np.isnan(value) & (count > 0)[:, None], value.shape[1]
+        # Sizes are rounded up, so that similar tables share their programs.
+        self.width = min(size, max(8, -(-int(count.max()) // 8) * 8))
+        length = min(len(value), 2 ** int(missing.sum(0).max()).bit_length())
+        first = np.argsort(~missing, axis=0, kind="stable")[:length]
+        real = np.take_along_axis(missing, first, 0)
+        self.places = np.where(real, first, len(value)).T.astype(np.int32)  # each column's gaps
+        self.block = 2 * max(10, self.width + 2)
+
+    def _call(self, function: Any, z: np.ndarray, corr: np.ndarray, *rest: Any) -> Any:
+        dtype = self.problem.dtype
+        args = z.astype(dtype), np.linalg.inv(corr).astype(dtype), self.table, self.places, *rest
+        role = function.__name__, self.width, self.places.shape, self.task.criterion.priors
+        return self.problem.program(role, function, *args)(*args)
+
+    def _scored(self, run: sites.Run, table: gaps.Gaps) -> tuple[list[Marginal], Array, Array]:
+        marginals = direct.copula_in(run)[0]
+        scores, log_slopes = gaps.scored(marginals, table.value.T)
+        return marginals, scores.T, log_slopes.sum(0) @ table.weight
+
+    def _expect(self, z: Array, precision: Array, table: gaps.Gaps, _: Array, arrays: Any) -> Any:
+        _marginals, scores, log_slope = self._scored(self.problem.run(z, arrays), table)
+        log_density, products = gaps.log_scores(precision, scores, table)
+        return log_density + log_slope, products
+
+    def expect(self, z: np.ndarray, corr: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log likelihood, and the expected mean outer product of the scores."""
+        log_likelihood, products = self._call(self._expect, z, corr)
+        return float(log_likelihood), np.asarray(products, float)
+
+    def _draw(
+        self, z: Array, precision: Array, table: gaps.Gaps, places: Array, noise: Array, arrays: Any
+    ) -> Array:
+        marginals, scores, _ = self._scored(self.problem.run(z, arrays), table)
+        columns = table.columns[:, : self.width]
+        mean, cov, _ = gaps.gap_law(precision, scores, table.count, columns)
+        idle = jnp.eye(self.width, dtype=bool)[..., None] & (cov == 0)
+        factor = jnp.linalg.cholesky(jnp.where(idle, 1.0, cov).transpose(2, 0, 1))
+        drawn = (mean + jnp.einsum("nij,bjn->bin", factor, noise)).transpose(1, 2, 0)
+        whole = jnp.zeros((len(marginals), *drawn.shape[1:]), drawn.dtype)
+        whole = whole.at[columns.T, jnp.arange(len(scores))].set(drawn)
+        wanted = whole.at[jnp.arange(len(marginals))[:, None], places].get(
+            mode="fill", fill_value=0
+        )
+        values = jnp.stack(map_columns(Marginal.locate, zip(marginals, wanted, strict=True)))
+        return jnp.where(places[..., None] < len(scores), values, jnp.nan)
+
+    def draw(
+        self, z: np.ndarray, corr: np.ndarray, blocks: int, rng: np.random.Generator
+    ) -> list[Array]:
+        """Blocks of values for the gaps, each (K, gaps, block), by the paper's Algorithm 1."""
+        noise = matched_noise(rng, blocks * self.block, self.width, len(self.table.value))
+        parts = np.split(noise.astype(self.problem.dtype), blocks)
+        return [self._call(self._draw, z, corr, part) for part in parts]
+
+    def _complete(
+        self, z: Array, precision: Array, table: gaps.Gaps, places: Array, draws: Array, arrays: Any
+    ) -> Array:
+        def loss(z: Array) -> Array:
+            marginals, seen, log_slope = self._scored(self.problem.run(z, arrays), table)
+            drawn, log_slopes = gaps.scored(marginals, draws)
+            scores = jnp.broadcast_to(seen.T[..., None], (*seen.T.shape, self.block))
+            scores = scores.at[jnp.arange(len(marginals))[:, None], places].add(drawn, mode="drop")
+            misfit = (scores * jnp.tensordot(precision, scores, 1)).sum(0).mean(-1) @ table.weight
+            weight = table.weight.at[places].get(mode="fill", fill_value=0)
+            return misfit / 2 - log_slope - (weight * log_slopes.mean(-1)).sum()
+
+        value, grad = jax.value_and_grad(loss)(z)
+        return jnp.append(grad, value)
+
+    def surrogate(self, corr: np.ndarray, draws: list[Array]) -> Objective:
+        """Minus the log likelihood of the completed tables, as the marginals change (eq. 14)."""
+
+        def objective(z: np.ndarray) -> Point:
+            results = [self._call(self._complete, z, corr, block) for block in draws]
+            mean = np.mean(results, 0, dtype=float)
+            return as_point(z, mean[-1], mean[:-1], np.nan)
+
+        return objective

@@ -1,0 +1,151 @@
+"""Fit named marginals and their Gaussian copula to a table."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from copulalik.analyses import selection_options
+from copulalik.analyses.copula import checks as copula_checks
+from copulalik.analyses.copula import components as copula_components
+from copulalik.analyses.copula import flexible
+from copulalik.analyses.copula import width as copula_width
+from copulalik.analyses.copula.algorithms import dispatch
+from copulalik.analyses.copula.algorithms.dispatch import CHOICES
+from copulalik.analyses.copula.constraint_options import read_knowledge
+from copulalik.analyses.copula.model import design_of
+from copulalik.analyses.copula.result import CopulaFit
+from copulalik.data import Measurements, read
+from copulalik.inference.progress import shown
+from copulalik.inference.result import checks
+from copulalik.inference.result.fit import Fit, FitWarning
+
+
+def fit_copula(
+    data: Any,
+    marginals: str | Sequence[str] | Mapping[str, str],
+    *,
+    inference: str = "mle",
+    method: str = "auto",
+    fixed: Mapping[str, Any] | None = None,
+    priors: Mapping[str, dist.Distribution] | None = None,
+    init: Mapping[str, Any] | None = None,
+    noise: Any = None,
+    selection: Any = None,
+    accuracy: int = 1,
+    components: int | str | Sequence[int] | Mapping[str, int] | None = None,
+    width: str = "auto",
+    zeros: Iterable[tuple[str, str]] | None = None,
+    penalty: float = 0.0,
+    corr_prior: tuple[Any, float] | None = None,
+    **options: Any,
+) -> CopulaFit:
+    """Fit each variable's true distribution, and the correlations between them.
+
+    Parameters carry NumPyro's names, as in "x.loc" and "x.scale". "corr" is the (K, K)
+    correlation matrix of the normal scores.
+
+    Args:
+        data: `Measurements`, or anything that `read` takes.
+        marginals: one family for all, a list with one for each variable, or a dict by variable.
+            The families are normal, lognormal, gamma, chi2, exponential, weibull, half_normal,
+            student_t, beta, uniform, laplace, logistic, gumbel, pareto, inverse_gamma,
+            truncated_normal, scaled_chi2, scaled_beta, and shifted ones such as shifted_gamma.
+            "semiparametric" takes its shape from the data, and "log_semiparametric" does so on a
+            log scale. "empirical", for all variables or none, uses the ranks of the values seen:
+            quick, but biased if gaps depend on the data.
+        inference: "mle", "map", "nuts" or, for exact values and gaps, "em".
+        method, noise, selection, accuracy: as in `log_likelihood`.
+        fixed: values at which to hold parameters. `{"corr": 0}` makes the variables independent.
+        priors: NumPyro distributions by parameter. The defaults are weak, and scaled to the data.
+            Under "mle" and "em" a prior gives only bounds.
+        init: starting values by parameter, in place of those guessed from the data.
+        components: the number of normals in a semiparametric marginal, or a dict by variable.
+            The default is 15, 30 or 60, by the number of values. With a list of numbers, or "cv",
+            cross-validation chooses one for all.
+        width: "auto" lets the components narrow as far as the data call for. "paper" holds them
+            at the width of Kertel & Pauly (2022), and their default number at 15.
+        zeros: pairs of variables that are independent given all the others.
+        penalty: the graphical lasso's weight on the inverse of "corr", for each row. Try 0.05.
+        corr_prior: (a guess of "corr", the number of rows that the guess is worth).
+        **options: those of `mle` or `nuts`, such as `seed`, `starts` or `draws`. "em" takes
+            `seed`, `max_steps` and `samples`, the most draws of each gap.
+    """
+    if inference not in CHOICES:
+        raise ValueError(f"inference={inference!r} is unknown. Choose from {list(CHOICES)}.")
+    if not isinstance(width, str) or width not in copula_width.RULES:
+        raise ValueError(
+            f"width={width!r} is unknown. Choose from {list(copula_width.RULES)}, or give a "
+            "variable's width in fixed=."
+        )
+    data = data if isinstance(data, Measurements) else read(data)
+    families = copula_checks.families_of(marginals, data.names)
+    likelihood = {"method": method, "noise": noise, "accuracy": accuracy}
+    if selection is not None:
+        likelihood["selection"] = selection_options.checked(selection, data, noise)
+    given = {"fixed": dict(fixed or {}), "priors": dict(priors or {}), "init": dict(init or {})}
+    expert: dict[str, Any] = {"zeros": list(zeros or ()), "penalty": penalty}
+    expert["corr_prior"] = corr_prior
+    settings = {"marginals": families, "inference": inference, **likelihood, **given, **expert}
+    settings["width"] = width
+
+    knowledge, held_out = read_knowledge(data, **expert), {}
+    candidates = copula_components.candidates_of(components)
+    components = candidates[0] if candidates else components
+    counts = copula_components.counts_of(components, data, families, width, **given)
+    design = design_of(data, families, counts, width, knowledge, **given)
+    remarks = copula_checks.check_pairs(data, design, inference)
+    remarks += copula_checks.too_few_rows(data, design, inference)
+    if counts and len(candidates) > 1:
+        with shown("Cross-validating", options.get("progress", True)):
+            held_out = _held_out(data, candidates, settings, options.get("seed", 0))
+        components = max(held_out, key=lambda count: held_out[count])
+        counts = dict.fromkeys(counts, components)
+        design = design_of(data, families, counts, width, knowledge, **given)
+    if components is None or isinstance(components, Mapping):
+        components = counts  # a refit with other weights must keep the parameters' shapes
+
+    with shown("Fitting", inference != "nuts" and options.get("progress", True)):
+        fit, extra = dispatch.run(data, design, inference, likelihood, given["init"], options)
+    for name in ("devices", "checkpoint"):  # they belong to this run, not to a refit or a file
+        options.pop(name, None)
+    named = zip(data.names, families, strict=True)
+    title = ", ".join(f"{name} ~ {family}" for name, family in named)
+    if len(families) > 4 and len(set(families)) == 1:
+        title = f"{len(families)} variables ~ {families[0]}"
+    notes = [f"Cross-validation chose {components} components."] * bool(held_out)
+    if selection is None:  # otherwise the population is rightly wider than the table
+        ranks = inference in ("mle", "em") and dispatch.is_plain(data, likelihood)
+        ranks = ranks and "corr" not in design.priors
+        remarks += flexible.misfits(data, families, fit.params, ranks)
+    checks.finish(fit.replace(warnings=tuple(remarks)), check_accuracy=False)
+    return fit.extended(
+        CopulaFit,
+        title=title,
+        labels={"corr": data.names, "precision": data.names},
+        notes=(*notes, *fit.notes),
+        warnings=(*fit.warnings, *remarks),
+        data=data,
+        layout=design.layout,
+        settings={**settings, "components": components, **options},
+        held_out=held_out,
+        **extra,
+    )
+
+
+def _held_out(
+    data: Measurements, candidates: Sequence[int], settings: dict[str, Any], seed: int
+) -> dict[int, float]:
+    quick = {**settings, "inference": "mle", "standard_errors": False, "check_accuracy": False}
+
+    def fit(train: Measurements, count: int) -> Fit:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # a poor fit shows in its score
+            return fit_copula(train, components=count, **quick)
+
+    def score(fit: Fit, test: Measurements) -> float:
+        return -np.inf if fit.point is None else dispatch.log_likelihood_of(fit, test.weight)
+
+    return copula_components.cross_validate(data, candidates, fit, score, seed)

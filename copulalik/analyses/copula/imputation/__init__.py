@@ -1,0 +1,1 @@
+"""Filling the gaps and limits of a table from a fitted copula."""

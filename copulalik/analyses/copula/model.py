@@ -1,0 +1,178 @@
+"""The NumPyro model behind `fit_copula`, with its priors and its starting point."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from copulalik.analyses.copula import checks, constraint_options, correlation, flexible
+from copulalik.analyses.copula.correlation_constraints import CorrelationStep, Knowledge
+from copulalik.analyses.copula.families import FAMILIES, FLEXIBLE
+from copulalik.analyses.default_priors import Column, Default
+from copulalik.analyses.informative import informative
+from copulalik.data import Measurements
+from copulalik.inference.model.problem import self_contained
+from copulalik.observation.observed import observe
+from copulalik.populations.checks import ends_of
+from copulalik.populations.copula import Copula
+
+
+class CopulaDesign(NamedTuple):
+    """All that the model needs beside the data. Dicts are by parameter, as in "x.loc"."""
+
+    layout: list[tuple[str, list[str]]]  # each variable's family and parameters
+    defaults: dict[str, Default]
+    fixed: dict[str, Any]
+    priors: dict[str, dist.Distribution]
+    knowledge: Knowledge
+    correlated: bool
+
+    def site(self, name: str) -> str:
+        """A parameter's site. Centres move in any order under a hidden name."""
+        return f"_{name.replace('.', ' ')}" if self.defaults[name].kind == "centres" else name
+
+    def step(self, data: Measurements) -> CorrelationStep | None:
+        """The M-step for the correlation, if there is one to fit."""
+        if self.knowledge.size == 1 or "corr" in self.fixed:
+            return None
+        return CorrelationStep(self.knowledge, constraint_options.row_count(data))
+
+    def site_values(self, corr: np.ndarray, precision: np.ndarray) -> dict[str, Any]:
+        """The sites that hold a correlation, given its inverse too."""
+        prior = self.priors.get("corr")
+        return constraint_options.site_values(self.knowledge, prior, corr, precision)
+
+
+def design_of(
+    data: Measurements,
+    families: tuple[str, ...],
+    components: Mapping[str, int],
+    width: str,
+    knowledge: Knowledge,
+    **given: Mapping[str, Any],
+) -> CopulaDesign:
+    """The checked design. `given` holds the user's `fixed`, `priors` and `init`."""
+    fixed, priors, size = dict(given["fixed"]), dict(given["priors"]), len(data.names)
+    if (knowledge.sparse or knowledge.shrinks) and "corr" in {*fixed, *priors}:
+        raise ValueError(
+            "zeros, penalty and corr_prior describe a correlation that is to be fitted. Leave "
+            "'corr' out of fixed= and priors=."
+        )
+    if "corr" in fixed and size > 1:
+        fixed["corr"] = correlation.as_matrix(fixed["corr"], data.names, "fixed['corr']")
+    elif not knowledge.free.any():
+        knowledge = Knowledge(size)
+        fixed |= {"corr": np.eye(size)} if size > 1 else {}
+    correlated = size > 1 and not np.array_equal(fixed.get("corr", np.nan), np.eye(size))
+
+    checks.check_columns(data, families, {*fixed, *priors}, correlated)
+    telling = informative(data)
+    guesses = [
+        _guess(telling, k, family, components, width, {*fixed, *priors})
+        for k, family in enumerate(families)
+    ]
+    defaults = {name: default for guess in guesses for name, default in guess.items()}
+    checks.check_options([*defaults, *["corr"] * (size > 1)], **given)
+    for name in fixed.keys() - {"corr"}:
+        fixed[name] = checks.fixed_value(name, fixed[name], defaults[name])
+    for name, default in defaults.items():
+        if default.kind == "held" and name not in priors:
+            if name in given["init"]:
+                raise ValueError(f"{name!r} is not fitted. Set it in fixed=, or give it a prior.")
+            fixed.setdefault(name, default.start)
+    if "corr" in priors:
+        correlation.check_prior(priors["corr"], size)
+    layout = [(family, list(guess)) for family, guess in zip(families, guesses, strict=True)]
+    return CopulaDesign(layout, defaults, fixed, priors, knowledge, correlated)
+
+
+def _guess(
+    data: Measurements,
+    k: int,
+    family: str,
+    components: Mapping[str, int],
+    width: str,
+    given: set[str],
+) -> dict[str, Default]:
+    """The parameters of variable `k`, by their full names."""
+    name = data.names[k]
+    ends = [f"{name}.{end}" for end in FAMILIES[family].ends]
+    if ends and not given.intersection(ends):
+        raise ValueError(
+            f"Variable {name!r}: say where the {family} is cut, as in fixed={{{ends[0]!r}: 0}}, "
+            f"or give {ends[0]!r} or {ends[1]!r} a prior."
+        )
+    if family in FLEXIBLE:
+        guess = flexible.guess(data, k, family, components[name], width)
+    else:
+        guess = FAMILIES[family].guess(Column.of(data, k))
+    named = {f"{name}.{parameter}": default for parameter, default in guess.items()}
+    return {key: default for key, default in named.items() if key in given or key not in ends}
+
+
+def first_correlation(
+    data: Measurements, design: CopulaDesign, init: Mapping[str, Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The correlation to start from, which has the known zeros, and its inverse."""
+    if (step := design.step(data)) is None:
+        corr = design.fixed.get("corr", np.eye(1))
+        return corr, np.linalg.inv(corr)
+    guess = init["corr"] if "corr" in init else correlation.first_guess(data)
+    corr = correlation.as_matrix(guess, data.names, "init['corr']")
+    corr = step.rescale(corr) if design.knowledge.sparse else corr
+    return corr, step.precision(corr)
+
+
+def start_of(data: Measurements, design: CopulaDesign, init: Mapping[str, Any]) -> dict[str, Any]:
+    """Starting values by site. A guess that the user's prior excludes is left to that prior."""
+    free = {name: d for name, d in design.defaults.items() if name not in design.fixed}
+    start = {design.site(name): init.get(name, d.start) for name, d in free.items()}
+    if design.step(data) is not None:
+        start |= design.site_values(*first_correlation(data, design, init))
+    for name, prior in design.priors.items():
+        site = correlation.SITE if name == "corr" else design.site(name)
+        low, high = ends_of(prior.support)
+        if name in init or prior.shape():
+            continue
+        inside = (low < start[site]) & (start[site] < high)
+        if np.ndim(inside) and not inside.all():  # centres that start together never part
+            first, last = max(low, start[site].min()), min(high, start[site].max())
+            start[site] = np.linspace(first, last, len(inside) + 2)[1:-1]
+        elif not np.all(inside):
+            del start[site]
+    return start
+
+
+@self_contained
+def model(data: Measurements, design: CopulaDesign, likelihood: dict[str, Any]) -> None:
+    """Named marginals under a Gaussian copula. `likelihood` holds the options of `observe`."""
+
+    def parameter(name: str) -> Any:
+        if name in design.fixed:
+            return numpyro.deterministic(name, design.fixed[name])
+        default = design.defaults[name]
+        prior = design.priors[name] if name in design.priors else default.prior()
+        if default.kind != "centres":
+            return numpyro.sample(name, prior)
+        centres = numpyro.sample(design.site(name), prior.expand(default.start.shape))
+        numpyro.deterministic(name, jnp.sort(centres))
+        return centres
+
+    marginals = []
+    for variable, (family, names) in zip(data.names, design.layout, strict=True):
+        own = {name.rpartition(".")[2]: parameter(name) for name in names}
+        marginals.append(FAMILIES[family].build(**own))
+        if family in FLEXIBLE:
+            for moment, value in flexible.moments(family, **own).items():
+                numpyro.deterministic(f"{variable}.{moment}", value)
+    population = marginals[0]
+    if len(marginals) > 1:
+        corr = design.fixed.get("corr")
+        if corr is None:
+            corr = constraint_options.sample(design.knowledge, design.priors.get("corr"))
+        numpyro.deterministic("corr", corr)
+        population = Copula(marginals, corr if design.correlated else None)
+    observe("data", population, data, **likelihood)

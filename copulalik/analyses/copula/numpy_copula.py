@@ -1,0 +1,84 @@
+"""A copula population as the host sees it: maps between values and normal scores, in float64."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from copulalik._jax import programs
+from copulalik.populations.copula import Copula
+from copulalik.populations.marginals.empirical import Empirical
+from copulalik.populations.marginals.marginal import Marginal, as_marginal
+
+_BLOCK = 1024  # one length for all calls, so each family compiles once
+_score, _locate, _log_prob = map(jax.jit, (Marginal.score, Marginal.locate, Marginal.log_prob))
+
+
+class Scale(NamedTuple):
+    """One continuous marginal, for NumPy arrays of any shape. NaN gives NaN."""
+
+    marginal: Marginal
+
+    def score(self, value: np.ndarray) -> np.ndarray:
+        """The normal score."""
+        return self._mapped(_score, value)
+
+    def locate(self, score: np.ndarray) -> np.ndarray:
+        """The value with this normal score."""
+        return self._mapped(_locate, score)
+
+    def log_prob(self, value: np.ndarray) -> np.ndarray:
+        """The log density."""
+        return self._mapped(_log_prob, value)
+
+    def _mapped(self, function: Callable[..., Any], x: np.ndarray) -> np.ndarray:
+        result = np.array(x, float)
+        if count := int((known := ~np.isnan(result)).sum()):
+            blocks = np.resize(result[known], (-(-count // _BLOCK), _BLOCK))
+            with programs.precision(np.dtype(float)):
+                result[known] = np.concatenate([function(self.marginal, b) for b in blocks])[:count]
+        return result
+
+
+class NumpyCopula(NamedTuple):
+    """Marginals and their correlation. Rows with errors also need the last three fields."""
+
+    scales: tuple[Scale | Empirical, ...]
+    corr: np.ndarray
+    population: Copula | None = None
+    noise: Any = None
+    accuracy: int = 1
+
+    def scores(self, values: np.ndarray) -> np.ndarray:
+        """The normal scores of (..., K) values."""
+        return np.stack([s.score(values[..., k]) for k, s in enumerate(self.scales)], -1)
+
+    def values(self, scores: np.ndarray) -> np.ndarray:
+        """The values of (..., K) normal scores."""
+        return np.stack([s.locate(scores[..., k]) for k, s in enumerate(self.scales)], -1)
+
+
+def law_of(population: Copula, noise: Any = None, accuracy: int = 1) -> NumpyCopula:
+    """The `NumpyCopula` of a copula with one set of parameters."""
+    if not isinstance(population, Copula) or population.batch_shape:
+        raise TypeError("The population must be a Copula with one value of each parameter.")
+    with programs.precision(np.dtype(float)):
+        marginals = [as_marginal(marginal) for marginal in population.marginals]
+        marginals = jax.device_put(jax.tree.map(lambda x: np.asarray(x, float), marginals))
+    if any(marginal.has_atoms for marginal in marginals):
+        raise ValueError("A marginal has a point mass, and so no single score. Use true_values.")
+    corr = np.asarray(population.corr, float)
+    return NumpyCopula(tuple(map(Scale, marginals)), corr, population, noise, accuracy)
+
+
+def mean_value(scale: Scale | Empirical, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """The mean of the value whose score is normal, by the trapezoidal rule."""
+    nodes = np.linspace(-8, 8, 65)
+    weights = np.exp(-0.5 * nodes**2)
+    values = scale.locate(mean[..., None] + spread[..., None] * nodes)
+    terms, total = values * weights, values @ weights
+    # Where the integrand has not died out, the tail is too heavy for a mean.
+    size = np.abs(terms - values[..., 32:33] * weights)
+    unsettled = size[..., [0, -1]].max(-1, initial=0) > 1e-4 * size.sum(-1)
+    return np.where(unsettled, np.nan, total / weights.sum())

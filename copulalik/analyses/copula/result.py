@@ -1,0 +1,169 @@
+"""The result of `fit_copula`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from copulalik._jax import programs
+from copulalik.analyses import selection_options
+from copulalik.analyses.copula.algorithms import dispatch
+from copulalik.analyses.copula.conditional import Conditional, conditional_of
+from copulalik.analyses.copula.families import FAMILIES
+from copulalik.analyses.copula.imputation import filling
+from copulalik.analyses.copula.imputation.source_table import SourceTable
+from copulalik.analyses.copula.numpy_copula import NumpyCopula, law_of
+from copulalik.data import Measurements
+from copulalik.inference.criterion import Criterion
+from copulalik.inference.model.problem import Problem
+from copulalik.inference.progress import shown
+from copulalik.inference.result import checks
+from copulalik.inference.result.fit import Fit, FitWarning
+from copulalik.populations.copula import Copula
+from copulalik.populations.marginals.empirical import Empirical
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CopulaFit(Fit):
+    """A `Fit` of marginals and their copula, which can also condition and impute.
+
+    Attributes:
+        data: the table that was fitted.
+        trace: for EM, "log_likelihood", "samples" and the parameters, by iteration.
+        held_out: after cross-validation, the score of each number of components.
+        empirical: for empirical marginals, each variable's values and their normal scores.
+        layout, settings: each variable's family and parameters, and the arguments of the fit.
+    """
+
+    data: Measurements
+    layout: list[tuple[str, list[str]]]
+    settings: dict[str, Any]
+    trace: dict[str, np.ndarray] = field(default_factory=dict)
+    held_out: dict[int, float] = field(default_factory=dict)
+    empirical: tuple[Empirical, ...] = ()
+
+    def _shown(self) -> list[str]:
+        centres = {name for _, names in self.layout for name in names if name.endswith(".centres")}
+        return [name for name in self.params if name not in centres and name != "precision"]
+
+    def conditional(
+        self, given: Mapping[str, Any] | None = None, variables: str | Sequence[str] | None = None
+    ) -> Conditional:
+        """The distribution of some true values given others, at the fitted parameters.
+
+        Args:
+            given: true values by variable: numbers, or arrays for many cases at once.
+            variables: the variables wanted; by default all that are not given.
+        """
+        return conditional_of(self._law(), self.data.names, given, variables)
+
+    def replicates(self, count: int = 100, *, seed: int = 0) -> dict[str, np.ndarray]:
+        """`count` plausible values of every parameter: name -> (count, ...).
+
+        They are posterior draws if there are any, and otherwise refits under the Bayesian
+        bootstrap (Rubin 1981), which reweights the rows and so never loses a rare pair.
+        """
+        found = self._replicates(count, np.random.default_rng(seed))
+        return {name: np.array([fit.params[name] for fit in found]) for name in self.params}
+
+    def impute(
+        self,
+        data: Any = None,
+        m: int | None = None,
+        *,
+        level: float = 0.95,
+        point: str = "median",
+        replicates: int | None = None,
+        seed: int = 0,
+        **options: Any,
+    ) -> Any:
+        """Fill the gaps and the limits of a table, and leave all else as it is.
+
+        A gap gets its true value. A limit gets the value that would have been measured, so it
+        lies within its bounds. A DataFrame, an array or `Measurements` comes back as such, and
+        any other source as a DataFrame.
+
+        Args:
+            data: a table with the fit's variables; by default the one that was fitted.
+            m: the number of completed tables to draw, each under parameters of its own from
+                `replicates`. The result is then a list of tables, and otherwise an `Imputation`.
+            level: the probability inside each interval.
+            point: "median" or "mean".
+            replicates: over how many sets of parameters to spread the point and the interval.
+                The default is 100 for a posterior, and otherwise 0, which holds the fitted ones.
+            **options: those of `read`.
+        """
+        if not 0 < level < 1 or point not in ("median", "mean"):
+            raise ValueError(
+                f"level is {level} and point is {point!r}. Give 0 < level < 1, and 'median' or "
+                "'mean'."
+            )
+        if m is not None:
+            checks.require_counts(1, m=m)
+            if replicates is not None:
+                raise ValueError("Each of the m tables has its own parameters. Drop replicates=.")
+        count = m or (100 * bool(self.draws) if replicates is None else replicates)
+        checks.require_counts(0, replicates=count)
+        source = SourceTable(self.data if data is None else data, self.data.names, options)
+        if not self.empirical:
+            selection_options.require_no_effect(selection_options.selection_of(self), source.data)
+        rng = np.random.default_rng(seed)
+        laws = [fit._law() for fit in (self._replicates(count, rng) if count else [self])]
+        if m is not None:
+            return filling.tables(source, laws, rng)
+        return filling.intervals(source, laws, level, point, rng)
+
+    def _fitted(self) -> tuple[Problem, np.ndarray]:
+        if self.empirical:
+            raise ValueError(
+                "Empirical marginals have no density, so there is no likelihood to evaluate. Use "
+                '.conditional() or .impute(), or fit marginals="semiparametric".'
+            )
+        return super()._fitted()
+
+    def _maximised(self) -> Criterion | None:
+        if self.criterion or self.draws or self.problem is None or "optimizer" in self.settings:
+            return super()._maximised()
+        data, design, _ = self.problem.arguments[0]
+        return dispatch.criterion_of(data.layout.limited, design, self.inference)
+
+    def _law(self) -> NumpyCopula:
+        corr = np.asarray(self.params.get("corr", np.eye(1)), float)
+        if self.empirical:
+            return NumpyCopula(self.empirical, corr)
+        self._fitted()
+        with programs.precision(np.dtype(float)):
+            marginals = [
+                FAMILIES[family].build(
+                    **{n.rpartition(".")[2]: np.asarray(self.params[n], float) for n in names}
+                )
+                for family, names in self.layout
+            ]
+            noise, accuracy = self.settings["noise"], self.settings["accuracy"]
+            return law_of(Copula(marginals, corr), noise, accuracy)
+
+    def _replicates(self, count: int, rng: np.random.Generator) -> list["CopulaFit"]:
+        from copulalik.analyses.copula.fitting import fit_copula  # which itself returns this class
+
+        checks.require_counts(1, count=count)
+        if self.draws:
+            pooled = {name: np.concatenate(chains) for name, chains in self.draws.items()}
+            total = len(next(iter(pooled.values())))
+            picks = rng.choice(total, count, replace=count > total)
+            return [self.replace(params={n: a[i] for n, a in pooled.items()}) for i in picks]
+        settings = {**self.settings, "standard_errors": False, "check_accuracy": False}
+        settings["errors"] = "hessian"  # these weights need no check
+        settings.setdefault("width", "paper")  # for a fit saved when there was no other rule
+        weight = np.ones(len(self.data)) if self.data.weight is None else self.data.weight
+        if self.method == "moment":  # whatever "auto" stands for today
+            settings["method"] = "moment"
+        with warnings.catch_warnings(), shown("Refitting", settings.get("progress", True)):
+            warnings.simplefilter("ignore", FitWarning)
+            factors = rng.dirichlet(np.ones(len(weight)), count) * len(weight)
+            found = [fit_copula(self.data.replace(weight=weight * f), **settings) for f in factors]
+        if failed := [fit for fit in found if not fit.converged]:
+            message = f"{len(failed)} of {count} refits did not converge. {failed[0].warnings[0]}"
+            checks.finish(self.replace(warnings=(message,)), check_accuracy=False)
+        return found

@@ -1,0 +1,1 @@
+"""`regress`: responses that are linear in noisy predictors (Kelly 2007)."""

@@ -1,0 +1,1 @@
+"""Kelly's (2007) Gibbs sampler."""

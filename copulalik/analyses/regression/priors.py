@@ -1,0 +1,104 @@
+"""Priors of a regression that need no units, and coordinates in which they are easy to sample."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import biject_to, constraints, transforms
+
+from copulalik.analyses.regression.gibbs.sweep import ConjugatePriors
+
+DEFAULT, KELLY = ConjugatePriors(False, 4.0, 3), ConjugatePriors(True, 1.0, 0)
+
+
+class _Through(constraints.Constraint):
+    """The image of a transform, which samplers then use."""
+
+    def __init__(self, transform: transforms.Transform) -> None:
+        self.transform = transform
+
+    @property
+    def event_dim(self) -> int:
+        return self.transform.codomain.event_dim
+
+    def __call__(self, x: Any) -> Any:
+        return self.transform.codomain(x)
+
+    def feasible_like(self, prototype: Any) -> Any:
+        return self.transform.codomain.feasible_like(prototype)
+
+    def tree_flatten(self) -> Any:
+        return (self.transform,), (("transform",), {})
+
+
+biject_to.register(_Through, lambda constraint: constraint.transform)
+
+
+class ReparameterisedPrior(dist.Distribution):
+    """A flat prior, or `law`, sampled in the coordinates that `transform` maps from."""
+
+    pytree_data_fields = ("transform", "law")
+
+    def __init__(
+        self, transform: Any, shape: tuple[int, ...], law: dist.Distribution | None = None
+    ) -> None:
+        self.transform, self.law, split = transform, law, len(shape) - transform.codomain.event_dim
+        super().__init__(shape[:split], shape[split:], validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
+        return _Through(self.transform)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        zeros = jnp.zeros(self.batch_shape)
+        return zeros if self.law is None else zeros + self.law.log_prob(value)
+
+
+class Width(transforms.Transform):
+    """A width that adds in quadrature to errors of size `knee`: knee · sinh(softplus(z) / steps).
+
+    It is logarithmic where the width dwarfs the errors or is lost in them, and linear between. A
+    plain logarithm would give a width near 0 a wall so steep that trajectories diverge.
+    """
+
+    codomain = constraints.positive
+
+    def __init__(self, knee: Array, steps: Array) -> None:
+        self.knee, self.steps = knee, steps
+
+    def __call__(self, z: Any) -> Array:
+        return self.knee * jnp.sinh(jax.nn.softplus(z) / self.steps)
+
+    def _inverse(self, width: Any) -> Array:
+        soft = self.steps * jnp.arcsinh(width / self.knee)
+        return soft + jnp.log(-jnp.expm1(-soft))
+
+    def log_abs_det_jacobian(self, z: Any, width: Any, intermediates: Any = None) -> Array:
+        return jnp.log(jnp.hypot(self.knee, width) / self.steps) - jax.nn.softplus(-z)
+
+    def tree_flatten(self) -> Any:
+        return (self.knee, self.steps), (("knee", "steps"), {})
+
+
+def _inverse_and_log_det(matrices: Array) -> tuple[Array, Array]:
+    if matrices.shape[-1] == 1:
+        return 1 / matrices, jnp.log(matrices[..., 0, 0])
+    return jnp.linalg.inv(matrices), jnp.linalg.slogdet(matrices)[1]
+
+
+def log_hierarchy(family: ConjugatePriors, means: Array, covs: Array, spread: Array) -> Array:
+    """Kelly's (2007, §6.1) prior on K means and covariances, up to a constant.
+
+    The means are normal about a centre with covariance `spread`. That and the covariances are
+    inverse Wishart with one scale matrix. The centre and the scale have flat priors, and are
+    integrated out.
+    """
+    count, size = means.shape
+    df = size + family.extra_df
+    inverses, log_dets = _inverse_and_log_det(jnp.concatenate([spread[None], covs]))
+    gaps = means - means.mean(0)
+    squares = jnp.sum(inverses[0] * gaps[:, :, None] * gaps[:, None])
+    pooled = ((count + 1) * df + size + 1) * _inverse_and_log_det(inverses.sum(0))[1]
+    return -(squares + (count - 1) * log_dets[0] + (df + size + 1) * log_dets.sum() + pooled) / 2

@@ -1,0 +1,1 @@
+"""Standard errors: from the Hessian, the sandwich and the bootstrap."""

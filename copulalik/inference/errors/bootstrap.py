@@ -1,0 +1,301 @@
+"""Refit a model to many resamples of its rows at once.
+
+A resample is a count for each row, by which that row's log likelihood is multiplied. So a row
+keeps its errors, limits, weight and covariates, and one compiled gradient serves all resamples.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from copulalik.inference.criterion import Criterion
+from copulalik.inference.model.problem import Problem
+from copulalik.inference.model.row_terms import log_rows, magnification, row_weights
+from copulalik.inference.optimise import curvature, quasi_newton, search
+from copulalik.inference.optimise.descent import Objective, Point, as_point
+from copulalik.inference.planning.drawing import Draws, drawn
+from copulalik.inference.planning.planner import Planner
+from copulalik.inference.planning.report import PlanReport, Recipe
+from copulalik.inference.progress import counted, shown
+from copulalik.inference.result import checks
+from copulalik.inference.result.fit import Fit, FitWarning, visible
+from copulalik.inference.result.summary import central_shares
+
+# From points (B, D) and the numbers of their resamples (B,), values (B,) and gradients (B, D).
+Objectives = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+_COUNTS_HELD = 2**24
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bootstrap:
+    """The maxima of resampled tables.
+
+    Attributes:
+        draws: name -> (resamples, ...), for the resamples whose maximum was found.
+        points: the same maxima in the unconstrained coordinates of the fit's `problem`.
+        failed: how many resamples are left out because their search did not converge.
+        plan: as in `Fit`, over these maxima.
+    """
+
+    draws: dict[str, np.ndarray]
+    points: np.ndarray
+    failed: int
+    plan: PlanReport | None = None
+
+    @property
+    def stderr(self) -> dict[str, Any]:
+        """Standard deviations over the resamples."""
+        return visible({name: (a - a[0]).std(0, ddof=1) for name, a in self.draws.items()})
+
+    @property
+    def robust_stderr(self) -> dict[str, Any]:
+        """Median absolute deviations, scaled to equal `stderr` for a normal distribution."""
+        from scipy.stats import median_abs_deviation  # slow to import
+
+        return visible({n: median_abs_deviation(a, scale="normal") for n, a in self.draws.items()})
+
+    def interval(self, level: float = 0.68) -> dict[str, np.ndarray]:
+        """Central percentile intervals: name -> (2, ...)."""
+        ends = central_shares(level)[1:]
+        return {name: np.quantile(a, ends, axis=0) for name, a in self.draws.items()}
+
+    def __repr__(self) -> str:
+        lines = [f"Standard errors from {len(self.points)} resamples ({self.failed} more failed)"]
+        errors = self.stderr.items()
+        return "\n".join(lines + [f"{n}: {np.array2string(a, precision=3)}" for n, a in errors])
+
+
+def bootstrap(
+    fit: Fit,
+    resamples: int = 1000,
+    *,
+    seed: int = 0,
+    paired: bool | None = None,
+    max_steps: int = 200,
+    progress: bool = True,
+) -> Bootstrap:
+    """Repeat a maximisation, with its priors and penalty, on rows drawn with replacement.
+
+    Args:
+        fit: a converged result of `mle`, `map_estimate` or an analysis that uses them.
+        paired: for a model with several tables of one length, whether they describe the same
+            objects and are resampled together.
+        max_steps: the most gradients spent on one resample. Each starts from the fit.
+        progress: whether to show a line on stderr after a few seconds.
+    """
+    checks.require_counts(2, resamples=resamples, max_steps=max_steps)
+    if not isinstance(fit, Fit) or (criterion := fit._maximised()) is None:
+        raise ValueError("bootstrap repeats a maximisation. Pass a result of mle or map_estimate.")
+    if not fit.converged or fit.problem is None or fit.point is None:
+        raise ValueError("The fit did not converge, so resamples cannot start from it. See why.")
+    problem, centre, tables = fit.problem, fit.point, _tables(fit.problem, paired)
+    tolerance = max(1e-3, 3 * np.sqrt(np.finfo(problem.dtype).eps * abs(fit.log_likelihood)))
+
+    def draw(problem: Problem, _: Recipe | None) -> Draws[np.ndarray]:
+        rng = np.random.default_rng(seed)
+        points = _maxima(problem, criterion, centre, tables, resamples, rng, max_steps, tolerance)
+        return Draws(points, np.vstack([centre, points[~np.isnan(points).any(1)]]), centre)
+
+    with shown("Bootstrap", progress):
+        recipe = fit.plan and Recipe.about(fit.plan.recipe.level, centre, fit.point_root)
+        found = drawn(problem, fit.plan and Planner(problem), recipe, draw)
+    for message in found.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    points = found.result
+    reached = ~np.isnan(points).any(1)
+    if reached.sum() < 2:
+        raise ValueError("The resamples did not converge. Raise max_steps=, or sample with NUTS.")
+    if failed := int((~reached).sum()):
+        message = (
+            f"{failed} of {resamples} resamples did not converge and are left out, so the errors "
+            "may be too small. Raise max_steps=, or sample with NUTS."
+        )
+        warnings.warn(message, FitWarning, stacklevel=2)
+    values = visible(problem.values(np.where(reached[:, None], points, centre)))
+    return Bootstrap(
+        {name: a[reached] for name, a in values.items()}, points[reached], failed, found.report
+    )
+
+
+def _maxima(
+    problem: Problem,
+    criterion: Criterion,
+    centre: np.ndarray,
+    tables: tuple[dict[str, int], list[np.ndarray]],
+    resamples: int,
+    rng: np.random.Generator,
+    max_steps: int,
+    tolerance: float,
+) -> np.ndarray:
+    """(resamples, D) maxima, with NaN where the search did not converge."""
+    groups, masks = tables
+    rows = sum(map(len, masks))
+    batch = int(np.clip(2**15 // rows, 1, 32)) if problem.outline.closed_form else 1
+    evaluate = _program(problem, groups, masks, batch, criterion)
+    root = _whitening(problem, centre, evaluate([np.ones((1, len(mask))) for mask in masks]))
+
+    found, block = [], max(batch, _COUNTS_HELD // rows)
+    for start in range(0, resamples, block):
+        size = min(block, resamples - start)
+        objectives = evaluate([_counts(rng, mask, size) for mask in masks])
+        if criterion.lasso is None:
+            found.append(_descend(objectives, size, centre, root, max_steps, tolerance))
+        else:
+            costs = criterion.costs(problem) * magnification(problem)
+            found.append(_descend_with_lasso(objectives, size, centre, root, max_steps, costs))
+    return np.concatenate(found)
+
+
+def _tables(problem: Problem, paired: bool | None) -> tuple[dict[str, int], list[np.ndarray]]:
+    """The table to which each data site belongs, and each table's rows that hold data."""
+    masks = {name: weight > 0 for name, weight in row_weights(problem).items() if weight.ndim}
+    if not masks:
+        raise ValueError("The model has no rows to resample. Use observe(...), or obs= an array.")
+    lengths = [len(mask) for mask in masks.values()]
+    if paired is None and len(set(lengths)) < len(lengths):
+        raise ValueError(
+            f"The sites {list(masks)} include tables of one length. Pass paired=True if their rows "
+            "are the same objects, or else paired=False."
+        )
+    if not paired:
+        return {name: i for i, name in enumerate(masks)}, list(masks.values())
+    distinct = sorted(set(lengths))
+    joined = [np.any([m for m in masks.values() if len(m) == n], 0) for n in distinct]
+    return {name: distinct.index(len(mask)) for name, mask in masks.items()}, joined
+
+
+def _counts(rng: np.random.Generator, mask: np.ndarray, size: int) -> np.ndarray:
+    return rng.multinomial(mask.sum(), mask / max(mask.sum(), 1), size).astype(np.int32)
+
+
+def _program(
+    problem: Problem,
+    groups: dict[str, int],
+    masks: list[np.ndarray],
+    batch: int,
+    criterion: Criterion,
+) -> Callable[[list[np.ndarray]], Objectives]:
+    """From each table's counts, (resamples, N), the objectives of those resamples."""
+
+    def loss(z: Array, counts: list[Array], arrays: list[Array]) -> Array:
+        run = problem.run(z, arrays)
+        total = criterion.log_prior(run)
+        for name, site in run.data_sites().items():
+            terms = log_rows(site)
+            if name in groups:
+                own = counts[groups[name]]
+                terms = jnp.where(own > 0, own * terms, 0.0)
+            total += terms.sum()
+        return -jnp.asarray(total)
+
+    def together(z: Array, counts: list[Array], arrays: list[Array]) -> tuple[Array, Array]:
+        if batch == 1:  # under vmap, quadrature could no longer skip the work that it does not need
+            value, grad = jax.value_and_grad(loss)(z[0], [c[0] for c in counts], arrays)
+            return value[None], grad[None]
+        return jax.vmap(jax.value_and_grad(loss), (0, 0, None))(z, counts, arrays)
+
+    dtype, role = problem.dtype, ("bootstrap", batch, criterion.priors, tuple(groups.items()))
+    example = (
+        np.zeros((batch, problem.size), dtype),
+        [np.zeros((batch, len(m)), dtype) for m in masks],
+    )
+    program, factor = problem.program(role, together, *example), magnification(problem)
+
+    def for_counts(counts: list[np.ndarray]) -> Objectives:
+        def objectives(z: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            padded = np.resize(np.arange(len(z)), (-(-len(z) // batch), batch))
+            results = [
+                program(z[i].astype(dtype), [c[which[i]].astype(dtype) for c in counts])
+                for i in padded
+            ]
+            value, grad = (np.concatenate(x, dtype=float) for x in zip(*results, strict=True))
+            return factor * value[: len(z)], factor * grad[: len(z)]
+
+        return counted(objectives)
+
+    return for_counts
+
+
+def _one_of(objectives: Objectives, number: int) -> Objective:
+    def objective(z: np.ndarray) -> Point:
+        value, grad = objectives(z[None], np.array([number]))
+        return as_point(z, value[0], grad[0], np.nan)
+
+    return objective
+
+
+@np.errstate(all="ignore")
+def _descend_with_lasso(
+    objectives: Objectives,
+    count: int,
+    centre: np.ndarray,
+    root: np.ndarray,
+    max_steps: int,
+    costs: np.ndarray,
+) -> np.ndarray:
+    """The search of a penalised fit, on one resample after another."""
+    found, widths = np.full((count, len(centre)), np.nan), np.linalg.norm(root, axis=1)
+    for number in range(count):
+        objective = _one_of(objectives, number)
+        end, reached = quasi_newton.lasso_descent(
+            objective, objective(centre), widths, costs, max_steps
+        )
+        if reached:
+            found[number] = end.z
+    return found
+
+
+@np.errstate(all="ignore")
+def _whitening(problem: Problem, centre: np.ndarray, original: Objectives) -> np.ndarray:
+    """Columns that are each one standard error long."""
+    objective = _one_of(original, 0)
+    point = objective(centre)
+    widths = curvature.widths(objective, point, search.prior_widths(problem) / 100)
+    root = curvature.measure(objective, point, widths, 0.03).root
+    return root if root.shape[1] == len(centre) else np.diag(widths)
+
+
+@np.errstate(all="ignore")
+def _descend(
+    objectives: Objectives,
+    count: int,
+    centre: np.ndarray,
+    root: np.ndarray,
+    max_steps: int,
+    tolerance: float,
+) -> np.ndarray:
+    """BFGS with backtracking on all resamples in step. NaN where it does not converge."""
+    size, live = len(centre), np.arange(count)
+    position, length = np.zeros((count, size)), np.ones(count)
+    value, grad = objectives(centre + position, live)
+    grad, inverse = grad @ root, np.tile(np.eye(size), (count, 1, 1))
+    for taken in range(max_steps + 1):
+        direction = -np.einsum("bij,bj->bi", inverse, grad)
+        reached = np.maximum(-(direction * grad).sum(1), (grad**2).sum(1) / 100) < tolerance**2
+        live = np.flatnonzero(~reached & (length > 1e-10))
+        if not len(live) or taken == max_steps:
+            break
+        step = direction[live]
+        step *= (length[live] / np.maximum(1, np.linalg.norm(step, axis=1) / 5))[:, None]
+        new_value, new_grad = objectives(centre + (position[live] + step) @ root.T, live)
+        new_grad = new_grad @ root
+        enough = value[live] + 1e-4 * (step * grad[live]).sum(1) + tolerance**2 / 10
+        good = (new_value <= enough) & np.isfinite(new_value) & np.isfinite(new_grad).all(1)
+        length[live] = np.where(good, 1.0, length[live] / 3)
+        moved, step, change = live[good], step[good], (new_grad - grad[live])[good]
+        position[moved] += step
+        value[moved], grad[moved] = new_value[good], new_grad[good]
+
+        bend = (step * change).sum(1)[:, None, None]
+        turn = np.eye(size) - step[:, :, None] * change[:, None] / bend
+        updated = (
+            turn @ inverse[moved] @ turn.swapaxes(1, 2) + step[:, :, None] * step[:, None] / bend
+        )
+        inverse[moved] = np.where(bend > 0, updated, 2 * inverse[moved])
+    return np.where(reached[:, None], centre + position @ root.T, np.nan)

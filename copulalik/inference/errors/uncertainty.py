@@ -1,0 +1,58 @@
+"""Plausible parameters of any fit: its draws, or those of a normal distribution at its maximum."""
+
+import numpy as np
+
+from copulalik.inference.criterion import objective_of
+from copulalik.inference.optimise import curvature, search
+from copulalik.inference.optimise.descent import Point
+from copulalik.inference.planning.planner import as_fitted
+from copulalik.inference.result.fit import Fit
+
+
+def has_maximum(fit: Fit) -> bool:
+    """Whether the fit is a converged maximum, about which a normal distribution has a meaning."""
+    criterion = fit._maximised()
+    return (
+        fit.converged and criterion is not None and (fit.inference == "map" or not criterion.lasso)
+    )
+
+
+def covariance_root(fit: Fit) -> np.ndarray:
+    """The root behind the fit's standard errors or, if it kept none, that of its criterion."""
+    (problem, point), criterion = fit._fitted(), fit._maximised()
+    if fit.point_root is not None:
+        return fit.point_root
+    assert criterion is not None
+    smooth, costs = objective_of(as_fitted(fit), criterion), criterion.costs(problem)
+
+    def objective(z: np.ndarray) -> Point:
+        at = smooth(z)
+        return at._replace(value=at.value + costs @ np.abs(z), grad=at.grad + costs * np.sign(z))
+
+    top = objective(point)
+    widths = curvature.widths(objective, top, search.prior_widths(problem) / 100)
+    return curvature.measure(objective, top, widths, 1e-3).root
+
+
+def normal_points(fit: Fit, count: int) -> np.ndarray:
+    """(count, D) unconstrained points with the covariance of the fit's standard errors."""
+    point, root = fit._fitted()[1], covariance_root(fit)
+    # Mirrored and whitened, so that their mean and covariance are exact.
+    normals = np.random.default_rng(0).normal(size=(count // 2, root.shape[1]))
+    normals = np.linalg.qr(normals)[0] * np.sqrt(len(normals))
+    return point + np.concatenate([normals, -normals]) @ root.T
+
+
+def plausible(fit: Fit, count: int = 16384) -> tuple[dict[str, np.ndarray], str]:
+    """Values by name, each with one leading axis, and a few words on what they are."""
+    if fit.draws:
+        return {name: np.concatenate(chains) for name, chains in fit.draws.items()}, "posterior"
+    if (resampled := getattr(fit, "bootstrap", None)) is not None:
+        return resampled.draws, "bootstrap"
+    problem = fit._fitted()[0]
+    if not has_maximum(fit):
+        raise ValueError(
+            "This fit has no draws and no regular maximum, so the joint uncertainty of its "
+            'parameters is unknown. Fit with inference="nuts".'
+        )
+    return problem.values(normal_points(fit, count)), "normal approximation"

@@ -1,0 +1,1 @@
+"""A NumPyro model and its arguments, as functions of one parameter vector."""

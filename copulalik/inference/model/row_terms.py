@@ -1,0 +1,47 @@
+"""A model's log likelihood row by row, for the bootstrap and the sandwich."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from copulalik.inference.model import sites
+from copulalik.inference.model.problem import Problem
+
+
+def log_rows(site: sites.Site) -> Array:
+    """A data site's weighted log likelihood along its first axis, or a scalar if it has none."""
+    terms = site["fn"].log_prob(site["value"])
+    terms = terms if site["scale"] is None else site["scale"] * terms
+    return terms.reshape(len(terms), -1).sum(1) if terms.ndim else terms
+
+
+def row_weights(problem: Problem) -> dict[str, np.ndarray]:
+    """The weights of each data site's rows, 0 where a row holds nothing; a scalar without rows.
+
+    They come from the table and from NumPyro's `scale`.
+    """
+
+    def of_site(site: sites.Site) -> Array:
+        counted, table = sites.informative(site), sites.observed_in(site["fn"])
+        weight = jnp.where(counted, 1.0 if site["scale"] is None else site["scale"], 0.0)
+        if table is not None and table.data.weight is not None:
+            weight *= table.data.weight
+        return weight.reshape(len(weight), -1).max(1) if counted.ndim else weight.max()
+
+    def weights(z: Array, arrays: list[Array]) -> dict[str, Array]:
+        return {name: of_site(site) for name, site in problem.run(z, arrays).data_sites().items()}
+
+    z = np.zeros(problem.size, problem.dtype)
+    return jax.device_get(problem.program("weights", weights, z, brief=True)(z))
+
+
+def magnification(problem: Problem) -> float:
+    """The factor that makes small weights sum to their effective number of rows, or else 1.
+
+    A search judges by changes in the log likelihood, which weights such as 1e-6 all but remove.
+    """
+    if not problem.outline.weighted:
+        return 1.0
+    weight = np.concatenate([np.ravel(w) for w in row_weights(problem).values()]).astype(float)
+    return max(1.0, weight.sum() / (weight @ weight)) if weight.any() else 1.0

@@ -1,0 +1,186 @@
+"""Run a NumPyro model at a flat vector of unconstrained parameters."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import ndtr
+from numpyro.distributions import biject_to, constraints
+from numpyro.primitives import Messenger
+
+from copulalik.observation.observed import Observed
+
+Site = dict[str, Any]
+
+
+class Slot(NamedTuple):
+    """Where a parameter lies in the flat vector, and the shape that the model sees."""
+
+    span: slice
+    shape: tuple[int, ...]
+
+
+class Run(Messenger):
+    """One run of a model. No density is evaluated until it is asked for.
+
+    Args:
+        choose: gives a site's unconstrained value from the site, its transform, its span of the
+            flat vector and its unconstrained shape.
+        fit_params: whether `numpyro.param` sites are parameters, or keep their initial values.
+    """
+
+    def __init__(self, choose: Callable[..., Array], fit_params: bool) -> None:
+        super().__init__()
+        self.choose, self.fit_params = choose, fit_params
+        self.sites: dict[str, Site] = {}
+        self.slots: dict[str, Slot] = {}
+        self.free: dict[str, tuple[Any, Array]] = {}
+        self.size = 0
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] not in ("sample", "param") or msg["value"] is not None:
+            return
+        name = msg["name"]
+        if msg["type"] == "sample":
+            support, shape = msg["fn"].support, msg["fn"].shape(msg["kwargs"]["sample_shape"])
+            if support.is_discrete:
+                raise ValueError(
+                    f"Site {name!r} is discrete and unobserved, so it has no gradient. "
+                    "Sum it out, for example with a Mixture."
+                )
+        elif name in self.sites:
+            msg["value"] = self.sites[name]["value"]
+            return
+        elif self.fit_params:
+            support = msg["kwargs"].get("constraint", constraints.real)
+            shape = jnp.shape(msg["args"][0])
+        else:
+            return
+        transform = biject_to(support)
+        free_shape = transform.inverse_shape(shape)
+        span = slice(self.size, self.size + math.prod(free_shape))
+        free = self.choose(msg, transform, span, free_shape)
+        self.size, self.slots[name] = span.stop, Slot(span, tuple(shape))
+        self.free[name], msg["value"] = (transform, free), transform(free)
+
+    def postprocess_message(self, msg: Site) -> None:
+        if msg["type"] not in ("sample", "param", "deterministic"):
+            return
+        if msg["type"] != "param" and msg["name"] in self.sites:
+            raise ValueError(f"Two sites are named {msg['name']!r}. Give each its own name.")
+        self.sites[msg["name"]] = msg.copy()
+
+    def values(self) -> dict[str, Array]:
+        """The parameters and the deterministic sites."""
+        return {
+            name: jnp.asarray(site["value"])
+            for name, site in self.sites.items()
+            if name in self.slots or site["type"] == "deterministic"
+        }
+
+    def data_sites(self) -> dict[str, Site]:
+        """The sites that make up the likelihood."""
+        return {name: site for name, site in self.sites.items() if _is_data(site)}
+
+    def log_likelihood(self, **changes: Any) -> Array:
+        """The sum over the data sites, with `changes` made to each `Observed`."""
+        terms = (log_density(site, **changes) for site in self.data_sites().values())
+        return sum(terms, jnp.zeros(()))
+
+    def prior_sites(self) -> dict[str, Site]:
+        """The sites that make up the prior."""
+        return {n: s for n, s in self.sites.items() if s["type"] == "sample" and not _is_data(s)}
+
+    def log_prior(self) -> Array:
+        return sum(map(log_density, self.prior_sites().values()), jnp.zeros(()))
+
+    def log_jacobian(self) -> Array:
+        terms = (
+            jnp.sum(transform.log_abs_det_jacobian(free, self.sites[name]["value"]))
+            for name, (transform, free) in self.free.items()
+        )
+        return sum(terms, jnp.zeros(()))
+
+
+def shown(name: str) -> str:
+    """A site's name without the underscore that hides it. In "_RA.loc" that is the variable's."""
+    return name if "." in name else name.lstrip("_")
+
+
+def _is_data(site: Site) -> bool:
+    if site["type"] != "sample" or not site["is_observed"]:
+        return False
+    return not (isinstance(site["fn"], dist.Unit) and site["name"].endswith("_prior"))
+
+
+def observed_in(fn: Any) -> Observed | None:
+    """The `Observed` under any plates and masks, if there is one."""
+    while isinstance(fn, dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent):
+        fn = fn.base_dist
+    return fn if isinstance(fn, Observed) else None
+
+
+def with_observed(fn: Any, observed: Observed) -> Any:
+    """`fn` with another `Observed` under its plates and masks."""
+    if isinstance(fn, Observed):
+        return observed
+    wrapper = object.__new__(type(fn))
+    vars(wrapper).update(vars(fn), base_dist=with_observed(fn.base_dist, observed))
+    return wrapper
+
+
+def changed(fn: Any, changes: dict[str, Callable[[Observed], Any]]) -> Any:
+    """`fn` with new options of its `Observed`, if it has one. Each comes from the old one."""
+    if not changes or (old := observed_in(fn)) is None:
+        return fn
+    return with_observed(fn, old.replace(**{key: new(old) for key, new in changes.items()}))
+
+
+def log_density(site: Site, **changes: Callable[[Observed], Any]) -> Array:
+    """A site's total, with `changes` made to any `Observed`."""
+    terms = changed(site["fn"], changes).log_prob(site["value"])
+    return jnp.sum(terms if site["scale"] is None else site["scale"] * terms)
+
+
+def prior_point(site: Site, transform: Any, offset: Array) -> Array:
+    """An unconstrained value about `offset` standard deviations from the middle of the prior.
+
+    Drawing from the prior would do as well, but random generators are slow to compile.
+    """
+    if site["type"] == "param":
+        return transform.inv(jnp.asarray(site["args"][0], offset.dtype)) + offset
+    fn = site["fn"]
+    while isinstance(fn, dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent):
+        fn = fn.base_dist
+
+    def from_moments() -> Array:
+        unbounded = fn.support in (constraints.real, constraints.real_vector)
+        return transform.inv(fn.mean) + offset * (jnp.sqrt(fn.variance) if unbounded else 1.0)
+
+    for rule in (lambda: transform.inv(fn.icdf(ndtr(offset))), from_moments):
+        try:
+            point = jnp.broadcast_to(rule(), offset.shape)
+        except (NotImplementedError, ImportError, AttributeError, ValueError):
+            continue
+        return jnp.where(jnp.isfinite(point), point, offset)
+    return offset
+
+
+def informative(site: Site) -> Array:
+    """A mask over a data site's observations: false where masked, weightless or wholly missing."""
+    fn, shape = site["fn"], jnp.shape(site["value"])
+    table = observed_in(fn)
+    if table is not None:
+        counted = ~jnp.all(table.data.missing, -1)
+        if table.data.weight is not None:
+            counted &= table.data.weight > 0
+    else:
+        counted = jnp.ones(shape[: len(shape) - fn.event_dim], bool)
+    counted &= jnp.ones(fn.batch_shape, bool)
+    while isinstance(fn, dist.ExpandedDistribution | dist.MaskedDistribution):
+        counted &= getattr(fn, "_mask", True)
+        fn = fn.base_dist
+    return counted

@@ -1,0 +1,1 @@
+"""The No-U-Turn sampler, its warm-up and its checkpoints."""

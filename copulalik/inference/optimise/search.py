@@ -1,0 +1,136 @@
+"""Find a minimum, and decide in standard errors whether it has been reached."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from copulalik.inference.model import sites
+from copulalik.inference.model.problem import Problem
+from copulalik.inference.optimise import curvature
+from copulalik.inference.optimise.curvature import Curvature
+from copulalik.inference.optimise.descent import Objective, Point, lbfgs
+
+_ROUNDS = 12
+
+
+class Minimum(NamedTuple):
+    """Where a search ended."""
+
+    point: Point
+    curvature: Curvature
+    distance: float  # to the minimum of the local parabola, in standard errors
+    reached: bool
+    steps: int
+
+    @property
+    def regular(self) -> bool:
+        """Whether this is a minimum with a covariance in every direction."""
+        root = self.curvature.root
+        return self.reached and root.shape[0] == root.shape[1]
+
+
+def prior_widths(problem: Problem) -> np.ndarray:
+    """The spread of each coordinate's prior: a first guess that carries the user's units."""
+    spread = np.abs(problem.initial(offset=0.5) - problem.initial(offset=-0.5))
+    return np.where(spread > 0, spread, 1.0)
+
+
+def starting_points(
+    problem: Problem,
+    objective: Objective,
+    init: Mapping[str, Any] | None,
+    count: int,
+    rng: np.random.Generator,
+    tries: int = 100,
+) -> tuple[list[Point], Point]:
+    """Up to `count` points with a finite value and gradient, and the first point tried."""
+    centre = problem.initial(init)
+
+    def candidates() -> Iterator[np.ndarray]:
+        spread = prior_widths(problem)
+        for attempt in range(count + tries):
+            noise = rng.normal(size=problem.size)
+            if init and attempt < count + tries // 2:
+                yield centre + 0.1 * spread * noise
+            else:
+                yield problem.initial(offset=noise * (0.7 if attempt < count else 1.5))
+
+    first, others = objective(centre), map(objective, candidates())
+    points = [first] if first.value < np.inf else []
+    if not points and problem.outline.selected:  # another start would only hide a jump
+        with problem.precision():
+            for site in problem.run(centre).data_sites().values():
+                if (observed := sites.observed_in(site["fn"])) is not None:
+                    observed.check_integrable()
+    while len(points) < count and (point := next(others, None)) is not None:
+        if point.value < np.inf:
+            points.append(point)
+    return points, first
+
+
+@np.errstate(all="ignore")
+def minimise(
+    objective: Objective,
+    point: Point,
+    guesses: np.ndarray,
+    dtype: np.dtype,
+    *,
+    max_steps: int,
+    tolerance: float,
+    descend: Callable[[Point], tuple[Point, int]] | None = None,
+) -> Minimum:
+    """Alternate descent and measuring the curvature, which then scales the next descent.
+
+    `descend` takes the place of L-BFGS, and only Newton steps of under a standard error follow.
+    """
+    guesses, steps = curvature.widths(objective, point, guesses / 100), 0
+    basis = np.diag(guesses)
+    if descend is not None:
+        point, steps = descend(point)
+    for _ in range(_ROUNDS):
+        noise = float(np.finfo(dtype).eps) * max(abs(point.value), 100.0)
+        if descend is None:
+            allowed = min(max_steps - steps, 100 + 10 * len(guesses))
+            point, taken = lbfgs(objective, point, basis, allowed, max(1e-8, noise))
+            steps += taken
+            noise = float(np.finfo(dtype).eps) * max(abs(point.value), 100.0)
+        target = float(np.clip(2e3 * noise, 1e-3, max(1.0, 100 * noise)))
+        shape = curvature.measure(objective, point, guesses, target)
+        measured_at, guesses = point, shape.widths
+        point, distance = _polish(objective, point, shape.movable, max(1e-4, 10 * noise))
+        slack = max(1e-6, 10 * noise, tolerance**2)
+        if shape.lowest.value < min(point.value, measured_at.value) - slack:
+            point, reached, moved = shape.lowest, False, True
+        else:
+            reached = distance <= max(tolerance, np.sqrt(noise))
+            before = np.linalg.norm(measured_at.grad @ shape.movable)
+            moved = point is not measured_at and bool(before > max(1e-3, 3 * np.sqrt(noise)))
+        if reached and not moved:
+            break
+        if not reached and (descend is not None or steps >= max_steps):
+            break
+        held = ~(shape.kind("smooth") | shape.kind("rough"))
+        if reached:
+            basis = basis[:, :0]
+        elif shape.kind("rough").any() and shape.lowest is not point:
+            basis = shape.movable
+        else:
+            basis = np.hstack([shape.root, shape.null, np.diag(guesses)[:, held]])
+    return Minimum(point, shape, distance, reached, steps)
+
+
+def _polish(
+    objective: Objective, point: Point, root: np.ndarray, slack: float
+) -> tuple[Point, float]:
+    """Newton steps, judged by the gradient, which keeps its digits after the value has none."""
+    distance = float(np.linalg.norm(point.grad @ root))
+    for _ in range(8):
+        if not 1e-8 < distance < 1:
+            break
+        trial = objective(point.z - root @ (point.grad @ root))
+        remaining = float(np.linalg.norm(trial.grad @ root))
+        if not (trial.value <= point.value + slack and remaining < distance):
+            break
+        point, distance = trial, remaining
+    return point, distance

@@ -1,0 +1,1 @@
+"""The `Fit`, its checks and its summaries."""

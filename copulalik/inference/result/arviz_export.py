@@ -1,0 +1,116 @@
+"""Hand draws, and the log likelihood of each row under each draw, to ArviZ."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from copulalik.data.problems import extra
+from copulalik.inference.model import sites
+from copulalik.inference.planning.planner import as_fitted
+from copulalik.inference.result.fit import Fit
+
+
+def pointwise(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """By data site, (chains, draws, rows) log likelihoods and the numbers of those rows.
+
+    Empty, weightless and masked rows are left out: their constant 0 would upset the diagnostics.
+    """
+    problem, points = as_fitted(fit), fit.point_draws
+    assert points is not None
+
+    def terms(z: Array, arrays: list[Array]) -> Any:
+        found = {}
+        for name, site in problem.run(z, arrays).data_sites().items():
+            if isinstance(site["fn"], dist.Unit) and not site["fn"].batch_shape:
+                raise ValueError(
+                    f"The factor {name!r} is one number, so it cannot be shared among the rows. "
+                    "If it is a prior, end its name in '_prior'. Or pass log_likelihood=False."
+                )
+            rows = site["fn"].log_prob(site["value"])
+            rows = rows if site["scale"] is None else site["scale"] * rows
+            found[name] = (
+                rows.ravel(),
+                jnp.broadcast_to(sites.informative(site), rows.shape).ravel(),
+            )
+        return found
+
+    def chain(z: Array, arrays: list[Array]) -> Any:
+        found = jax.lax.map(lambda z: terms(z, arrays), z)
+        return {name: (rows, used[0]) for name, (rows, used) in found.items()}
+
+    points = points.astype(problem.dtype)
+    program = problem.program(("pointwise", points.shape[1]), chain, points[0])
+    chains = [jax.device_get(program(z)) for z in points]
+    return {
+        name: (np.stack([found[name][0][:, used] for found in chains]), np.flatnonzero(used))
+        for name, (_, used) in chains[0].items()
+        if used.any()
+    }
+
+
+def observations(fit: Fit) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
+    """By data site, the values in the same rows, and their axes. A limit or a gap is NaN."""
+    problem, point = fit._fitted()
+    with problem.precision():
+        found = {}
+        for name, site in problem.run(point).data_sites().items():
+            used, event = np.asarray(sites.informative(site)), site["fn"].event_shape
+            if isinstance(site["fn"], dist.Unit) or not used.any():
+                continue
+            values = np.broadcast_to(site["value"], used.shape + event)[used]
+            axes: dict[str, Any] = {f"{name}_row": np.flatnonzero(used)}
+            if (table := sites.observed_in(site["fn"])) is None or len(event) > 1:
+                axes |= {f"{name}_dim_{k}": np.arange(size) for k, size in enumerate(event)}
+            elif event == (1,):
+                values = values[:, 0]
+            else:
+                axes[f"{name}_variable"] = list(table.data.names)
+            found[name] = values, axes
+    return found
+
+
+def _legal(name: str) -> str:
+    """xarray's trees and netCDF files read a slash as a path, so a look-alike replaces it."""
+    return name.replace("/", "\N{DIVISION SLASH}")
+
+
+def to_arviz(fit: Fit, log_likelihood: bool) -> Any:
+    """The groups "posterior", "log_likelihood", "observed_data" and, for NUTS, "sample_stats"."""
+    if not fit.draws:
+        raise ValueError('ArviZ needs draws, and this fit has none. Fit with inference="nuts".')
+    arviz, xarray = (extra(name, "to_arviz") for name in ("arviz", "xarray"))
+    chains, draws = next(iter(fit.draws.values())).shape[:2]
+    lead = {"chain": np.arange(chains), "draw": np.arange(draws)}
+
+    def variable(array: np.ndarray, axes: dict[str, Any], first: dict[str, Any] = lead) -> Any:
+        coords = first | {_legal(axis): ticks for axis, ticks in axes.items()}
+        return xarray.DataArray(array, coords, list(coords))
+
+    groups: dict[str, dict[str, Any]] = {"posterior": {}}
+    for name, array in fit.draws.items():
+        labels = list(fit.labels.get(name, ()))
+        ticks = [labels if size == len(labels) else np.arange(size) for size in array.shape[2:]]
+        axes = {f"{name}_dim_{axis}": tick for axis, tick in enumerate(ticks)}
+        groups["posterior"][_legal(name)] = variable(array, axes)
+    if fit.diverging is not None:
+        stats = {"diverging": fit.diverging, **fit.sample_stats}
+        groups["sample_stats"] = {name: variable(array, {}) for name, array in stats.items()}
+    if fit.problem is not None:
+        groups["observed_data"] = {
+            _legal(name): variable(values, axes, {})
+            for name, (values, axes) in observations(fit).items()
+        }
+    if log_likelihood and fit.inference != "abc":  # which has no likelihood
+        groups["log_likelihood"] = {
+            _legal(name): variable(rows, {f"{name}_row": numbers})
+            for name, (rows, numbers) in pointwise(fit).items()
+        }
+    attrs = {"inference_library": "copulalik"}
+    datasets = {name: xarray.Dataset(group, attrs=attrs) for name, group in groups.items() if group}
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)
+    return xarray.DataTree.from_dict(datasets)

@@ -1,0 +1,220 @@
+"""The one result type of every fit."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from copulalik.inference.criterion import LIKELIHOOD, POSTERIOR, Criterion
+from copulalik.inference.model import sites
+from copulalik.inference.model.problem import Problem
+from copulalik.inference.planning.report import PlanReport
+from copulalik.inference.result import export, summary
+from copulalik.observation.observed import Observed
+
+Subclass = TypeVar("Subclass", bound="Fit")
+
+
+class FitWarning(UserWarning):
+    """A fit's numbers need care. The same text is in `Fit.warnings` and in the summary."""
+
+
+def visible(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The sites to report, with scalars as numbers. A leading underscore hides a site."""
+    return {name: np.asarray(a)[()] for name, a in values.items() if sites.shown(name) == name}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Fit:
+    """The result of a fit. Print it for a summary.
+
+    Attributes:
+        inference: "mle", "map", "nuts" and so on.
+        params: estimates by site name, deterministic sites included; for draws, their means.
+        stderr: standard errors, NaN where there is none; for draws, their standard deviations.
+        log_likelihood: at the estimate; for draws, at the one of highest posterior density.
+        converged: false if the search or the chains failed, a parameter is on a boundary or the
+            Hessian is singular. `warnings` says which.
+        draws: name -> (chains, draws, ...). It is empty for a point estimate.
+        r_hat, ess: rank-normalised split R-hat and bulk effective sample size, by name.
+        divergences, diverging: for NUTS, how many trajectories diverged, and which.
+        sample_stats: for NUTS, (chains, draws) arrays under ArviZ's names, such as "energy".
+        accuracy_shift: the change in log likelihood under the next finer rule, if checked.
+        labels: for an array parameter, a name for each index along its axes.
+        problem, point: the model with its data, and the result in its unconstrained coordinates.
+        reweighting: for a result of `reweight`, the weights, their effective size and k-hat.
+        detached: for a fit loaded without its model, its "method", "recipe" and the "reason".
+        errors: where `stderr` comes from: "hessian", "sandwich", "bootstrap" or "draws".
+        basis: what the numbers rest on, as sentences of the summary: "likelihood", and where
+            they apply "maximum", "weights" and "errors".
+        criterion: for a point estimate, the priors and penalty that were maximised too.
+        point_root: times its transpose, the covariance of `point` behind `stderr`.
+        plan: if the likelihood was planned, the `error` in log likelihood and the `shift` in
+            standard errors that a fresh, finer plan showed.
+        bias: if the S construction was used, its largest estimated bias in standard errors.
+    """
+
+    inference: str
+    params: dict[str, Any]
+    stderr: dict[str, Any]
+    log_likelihood: float
+    converged: bool
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    n_parameters: int | None = None
+    n_rows: int | None = None
+    draws: dict[str, np.ndarray] = field(default_factory=dict)
+    r_hat: dict[str, Any] = field(default_factory=dict)
+    ess: dict[str, Any] = field(default_factory=dict)
+    divergences: int | None = None
+    diverging: np.ndarray | None = None
+    sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
+    accuracy_shift: float | None = None
+    title: str = ""
+    labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    problem: Problem | None = None
+    point: np.ndarray | None = None
+    point_draws: np.ndarray | None = None
+    reweighting: Any = None
+    detached: dict[str, Any] = field(default_factory=dict)
+    errors: str | None = None
+    basis: dict[str, str] = field(default_factory=dict)
+    criterion: Criterion | None = None
+    point_root: np.ndarray | None = None
+    plan: PlanReport | None = None
+    bias: float | None = None
+
+    @property
+    def method(self) -> str | None:
+        """How the likelihood was computed: "exact", "moment" or "ratio"; None without `observe`."""
+        methods = self.problem.outline.methods.values() if self.problem else ()
+        return ", ".join(dict.fromkeys(methods)) or self.detached.get("method") or None
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion, 2k − 2 log L. None unless the likelihood was maximised."""
+        return self._penalised(2.0)
+
+    @property
+    def bic(self) -> float | None:
+        """Schwarz's criterion, k log n − 2 log L, where n counts the rows that hold data."""
+        return self._penalised(math.log(self.n_rows)) if self.n_rows else None
+
+    def _penalised(self, cost: float) -> float | None:
+        if self.inference not in ("mle", "em") or self.n_parameters is None:
+            return None
+        return cost * self.n_parameters - 2 * self.log_likelihood
+
+    def summary(self) -> str:
+        """The estimates, their errors, the diagnostics and any warnings, as text."""
+        return summary.as_text(self)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def to_html(self) -> str:
+        """The summary as HTML, which is how a notebook shows a fit."""
+        return summary.as_html(self)
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas DataFrame with one row for each number, and `level` intervals of any draws."""
+        return export.as_frame(self, level)
+
+    def to_csv(self, path: str | os.PathLike | None = None, level: float = 0.95) -> str:
+        """That table as CSV text, also written to any `path`. Names cannot run as formulas."""
+        return export.as_csv(self, path, level)
+
+    def to_json(self, level: float = 0.95) -> str:
+        """The estimates, diagnostics and warnings as strict JSON, with null for NaN."""
+        return export.as_json(self, level)
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """The draws for ArviZ, with each row's log likelihood for `arviz.loo`.
+
+        The result is an `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+        """
+        from copulalik.inference.result.arviz_export import to_arviz
+
+        return to_arviz(self, log_likelihood)
+
+    def plot(self, kind: str | None = None, **options: Any) -> Any:
+        """A matplotlib figure: by default, the fitted line or contours over the data.
+
+        `kind` names a function of `copulalik.plots`: "line", "contours", "data", "corner", "trace"
+        or "predictive". `options` go to it.
+        """
+        from copulalik.plots import plot  # which itself needs every kind of fit
+
+        return plot(self, kind, **options)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a file that `copulalik.load` reads back. It holds the data, and no code."""
+        from copulalik.saving import save  # which itself needs every kind of fit
+
+        save(self, path)
+
+    def _shown(self) -> list[str]:
+        """The parameters that summaries list and plots show unasked."""
+        return list(self.params)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed."""
+        return dataclasses.replace(self, **changes)
+
+    def extended(self, subclass: type[Subclass], **extra: Any) -> Subclass:
+        """This result as a dataclass derived from `Fit`, for analyses that add to it."""
+        own = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
+        return subclass(**{**own, **extra})
+
+    def exact_difference(self) -> float:
+        """The exact log likelihood at the result, minus the one that was fitted."""
+        problem, point = self._fitted()
+        if set(problem.outline.methods.values()) <= {"exact"}:
+            return 0.0
+        return problem.log_likelihood(point, method="exact") - self.log_likelihood
+
+    def observed(self, site: str | None = None) -> Observed:
+        """The `Observed` distribution at the result. Its `.population` is the fitted one."""
+        return self._observed(self._fitted()[1], site)
+
+    def true_values(
+        self, draws: int = 0, level: float = 0.68, seed: int = 0, site: str | None = None
+    ) -> Any:
+        """Each cell's true value given its row, at the fitted parameters."""
+        with self._fitted()[0].precision():
+            return self.observed(site).true_values(draws=draws, level=level, seed=seed)
+
+    def membership(self, site: str | None = None) -> Any:
+        """Each row's probability of belonging to each mixture component."""
+        with self._fitted()[0].precision():
+            return self.observed(site).membership()
+
+    def _fitted(self) -> tuple[Problem, np.ndarray]:
+        if self.detached:
+            raise ValueError(self.detached["reason"])
+        if self.problem is None or self.point is None:
+            raise ValueError("This fit has no result to evaluate. See its warnings.")
+        return self.problem, self.point
+
+    def _maximised(self) -> Criterion | None:
+        """`criterion`, or what stands for it in a file that has none. None without a maximum."""
+        return self.criterion or {"mle": LIKELIHOOD, "map": POSTERIOR}.get(self.inference)
+
+    def _observed(self, point: np.ndarray, site: str | None) -> Observed:
+        problem = self._fitted()[0]
+        names = list(problem.outline.methods)
+        if not names:
+            raise ValueError("The model has no site made by observe(...).")
+        if site not in names and (site is not None or len(names) > 1):
+            raise ValueError(f"Pass site= with one of {names}.")
+        with problem.precision():
+            found = sites.observed_in(problem.run(point).sites[site or names[0]]["fn"])
+        assert found is not None
+        return found

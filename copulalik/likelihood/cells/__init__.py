@@ -1,0 +1,1 @@
+"""One cell: its error law, and its convolution with a marginal."""

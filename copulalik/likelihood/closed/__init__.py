@@ -1,0 +1,1 @@
+"""Rows of normal variables, which need no quadrature."""

@@ -1,0 +1,152 @@
+"""A Gaussian copula on a table of exact values and gaps, for any number of missing patterns.
+
+Given the precision matrix, a row needs only the block of its own gaps inverted. Rows go in chunks
+with about as many gaps each, and the compiled code depends on the table's shape alone.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from copulalik.likelihood.cells import latent
+from copulalik.likelihood.cells.cell import Cell
+from copulalik.likelihood.row import map_columns
+from copulalik.numerics.special import normal
+from copulalik.populations.marginals.marginal import Marginal
+
+_CHUNK = 256
+
+
+class Gaps(NamedTuple):
+    """A table sorted by its rows' numbers of gaps, and padded to whole chunks.
+
+    An idle row (padding, no weight or no value) has no weight, no value and no gap.
+    """
+
+    value: Any  # (N, K), NaN where there is none
+    weight: Any  # (N,)
+    count: Any  # (N,) gaps in each row
+    columns: Any  # (N, K) each row's columns, with its gaps first
+    rows: Any  # (N,) where each row stood in the table; -1 for padding
+
+    @classmethod
+    def of(cls, value: np.ndarray, weight: np.ndarray | None = None, dtype: Any = float) -> "Gaps":
+        """Sort a table on the host."""
+        weight = np.ones(len(value)) if weight is None else weight
+        chunks = -(-len(value) // _CHUNK)
+        extra = -len(value) % chunks
+        rows = np.r_[np.arange(len(value)), np.full(extra, -1)]
+        used = (rows >= 0) & ((weight > 0) & ~np.isnan(value).all(1))[rows]
+        value = np.where(used[:, None], value[rows], np.nan).astype(dtype)
+        missing = np.isnan(value) & used[:, None]
+        columns = np.argsort(~missing, axis=1, kind="stable")
+        order = np.argsort(missing.sum(1), kind="stable")
+        whole = (a[order].astype(np.int32) for a in (missing.sum(1), columns, rows))
+        return cls(value[order], (used * weight[rows]).astype(dtype)[order], *whole)
+
+
+class Expected(NamedTuple):
+    """What the seen scores imply about the others."""
+
+    scores: Array  # (N, K), with each gap at its conditional mean
+    spread: Array  # (K, K) weighted sum of the rows' conditional covariances
+    log_det: Array  # weighted sum of the log determinants of the gaps' precision
+
+
+def _inverted(block: Array) -> tuple[Array, Array]:
+    """Inverses and log determinants of (M, M, rows) matrices, by sweeps that vectorise."""
+
+    def sweep(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        block, log_det = state
+        own, pivot = (jnp.arange(len(block)) == j)[:, None], block[j, j]
+        line = jnp.where(own, -1.0, block[j])
+        rest = jnp.where(own[:, None] | own, 0.0, block)
+        return rest - line[:, None] * (line / pivot), log_det + jnp.log(pivot)
+
+    block, log_det = jax.lax.fori_loop(0, len(block), sweep, (block, jnp.zeros_like(block[0, 0])))
+    return -block, log_det
+
+
+def gap_law(precision: Array, scores: Array, count: Array, columns: Array) -> tuple[Array, ...]:
+    """The normal law of each row's gaps given its other scores (Kertel & Pauly 2022, Prop. 1).
+
+    `scores` is (N, K) with 0 in the gaps, and the first `count` of the (N, M) `columns` are gaps.
+    It gives the means (M, N), covariances (M, M, N) and log determinants of the precision (N,).
+    """
+    index, size = columns.T, columns.shape[1]
+    real = jnp.arange(size)[:, None] < count
+    both, eye = real[:, None] & real, jnp.eye(size, dtype=precision.dtype)[..., None]
+    cov, log_det = _inverted(jnp.where(both, precision[index[:, None], index], eye))
+    cov = jnp.where(both, cov, 0.0)
+    pull = jnp.take_along_axis(scores @ precision, columns, 1).T
+    return -(cov * pull).sum(1), cov, log_det
+
+
+@jax.jit
+def expect(precision: Array, scores: Array, table: Gaps) -> Expected:
+    """The E-step on the scale of normal scores. It has no derivative."""
+    count, size = scores.shape
+    widths = sorted({min(size, 2**power) for power in range(2, max(size, 4).bit_length() + 1)})
+
+    def within(width: int, scores: Array, weight: Array, gaps: Array, columns: Array) -> Expected:
+        columns = columns[:, :width]
+        mean, cov, log_det = gap_law(precision, scores, gaps, columns)
+        spread = jnp.zeros_like(precision).at[columns.T[:, None], columns.T].add(cov * weight)
+        filled = scores.at[jnp.arange(len(scores))[:, None], columns].add(mean.T)
+        return Expected(filled, spread, weight @ log_det)
+
+    def chunk(total: tuple[Array, Array], rows: tuple) -> tuple[tuple[Array, Array], Array]:
+        branches: list[Callable[..., Expected]] = [partial(within, width) for width in widths]
+        found = jax.lax.switch((rows[2].max() > np.array(widths)).sum(), branches, *rows)
+        return (total[0] + found.spread, total[1] + found.log_det), found.scores
+
+    chunks = -(-count // _CHUNK)
+    rows = tuple(
+        a.reshape(chunks, -1, *a.shape[1:])
+        for a in (scores, table.weight, table.count, table.columns)
+    )
+    start = jnp.zeros_like(precision), jnp.zeros((), precision.dtype)
+    total, filled = jax.lax.scan(chunk, start, rows)
+    return Expected(filled.reshape(count, size), *total)
+
+
+def scored(marginals: Sequence[Marginal], value: Array) -> tuple[Array, Array]:
+    """Each value's normal score z and log dz/dx, both 0 at NaN. Variables run along axis 0."""
+
+    def read(marginal: Marginal, x: Array) -> tuple[Array, Array]:
+        zero = jnp.zeros_like(x)
+        cell = Cell(x, zero, zero - jnp.inf, zero + jnp.inf, noisy=False, exact=True)
+        found = latent.score_exact(marginal, cell)
+        return found.score, found.log_slope
+
+    scores, slopes = zip(*map_columns(read, zip(marginals, value, strict=True)), strict=True)
+    return jnp.stack(scores), jnp.stack(slopes)
+
+
+def log_scores(precision: Array, scores: Array, table: Gaps) -> tuple[Array, Array]:
+    """The weighted log density of the seen scores, and the mean outer product of all scores.
+
+    The first derivative comes from the E-step by Fisher's identity. Higher ones are not valid.
+    """
+    fixed = stop_gradient(precision)
+    found = expect(fixed, stop_gradient(scores), table)
+    seen, total = ~jnp.isnan(table.value), table.weight.sum()
+    filled = jnp.where(seen, scores, found.scores)
+    products = (filled.T * table.weight) @ filled
+    log_det = 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(precision))).sum()
+    misfit = (products * precision + found.spread * (precision - fixed)).sum()
+    constant = normal.LOG_SQRT_2PI * (table.weight @ seen.sum(1).astype(scores.dtype))
+    log_density = (total * log_det - found.log_det - misfit) / 2 - constant
+    return log_density, (products + found.spread) / total
+
+
+def log_table(marginals: Sequence[Marginal], corr: Array, table: Gaps) -> Array:
+    """The table's log likelihood, with one derivative."""
+    scores, log_slopes = scored(marginals, table.value.T)
+    return log_scores(jnp.linalg.inv(corr), scores.T, table)[0] + log_slopes.sum(0) @ table.weight

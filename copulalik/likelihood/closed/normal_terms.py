@@ -1,0 +1,94 @@
+"""The likelihood of one row under each of several normals, arranged for speed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from copulalik.likelihood.closed.normal_row import log_normal_row
+from copulalik.likelihood.row import Row
+from copulalik.numerics.special import elementary, normal
+
+_SMALL = 5  # variables, up to which arithmetic on single numbers beats that on matrices
+
+
+class Normal(NamedTuple):
+    """A weighted normal as single numbers, so that every operation runs along the rows."""
+
+    log_weight: Array
+    mean: tuple[Array, ...]
+    cov: tuple[tuple[Array, ...], ...]  # the lower triangle
+
+    def arrays(self) -> tuple[Array, Array]:
+        return jnp.stack(self.mean), _matrix(self.cov)
+
+
+def triangle_of(matrix: Array) -> tuple[tuple[Array, ...], ...]:
+    return tuple(tuple(matrix[..., i, j] for j in range(i + 1)) for i in range(matrix.shape[-1]))
+
+
+def _matrix(triangle: Any) -> Array:
+    indices = range(len(triangle))
+    return jnp.array([[triangle[max(i, j)][min(i, j)] for j in indices] for i in indices])
+
+
+def _log_small_row(law: Normal, row: Row) -> Array:
+    """`log_normal_row` for a row with at most one limit. It is four times as fast."""
+    cells, order = row.cells, sorted(range(len(row.cells)), key=lambda k: row.cells[k].limited)
+    errors = [jnp.where(cell.present, cell.error, 0.0) for cell in cells]
+    mean, cov = list(law.mean), {}
+    for i, entries in enumerate(law.cov):
+        for j, entry in enumerate(entries):
+            corr = float(i == j) if row.error_corr is None else row.error_corr[i, j]
+            alone = row.error_corr is None and i != j
+            cov[i, j] = entry if alone else entry + corr * errors[i] * errors[j]
+    total, limited = jnp.zeros_like(cells[0].value), [k for k in order if cells[k].limited]
+    for place, k in enumerate(order):
+        # If the last variable alone has limits, they share its score.
+        cell, shared = cells[k], limited == [k]
+        variance = jnp.where(cell.present, cov[k, k], 1.0)
+        unit = 1 / jnp.sqrt(variance)
+        z = jnp.where(cell.present if shared else cell.measured, cell.mark - mean[k], 0.0) * unit
+        total += jnp.where(cell.measured, normal.log_pdf(z) - 0.5 * elementary.log(variance), 0.0)
+        waiting = sorted({*order[place + 1 :], *([] if shared else limited)})
+        column = {
+            i: jnp.where(cell.measured, cov[max(i, k), min(i, k)], 0.0) * unit for i in waiting
+        }
+        for rank, i in enumerate(waiting):
+            mean[i] += column[i] * z
+            for j in waiting[: rank + 1]:
+                cov[i, j] -= column[i] * column[j]
+    if not limited:
+        return total
+
+    def of_limit(entries: Any, otherwise: float) -> Array:
+        """The entry that belongs to the censored cell."""
+        chosen = jnp.full_like(total, otherwise)
+        for k in limited:
+            chosen = jnp.where(cells[k].censored, entries(k), chosen)
+        return chosen
+
+    if len(limited) > 1:
+        unit = 1 / jnp.sqrt(of_limit(lambda k: cov[k, k], 1.0))
+        z = of_limit(lambda k: cells[k].mark - mean[k], 0.0) * unit
+    side = of_limit(lambda k: jnp.where(cells[k].upper < jnp.inf, 1.0, -1.0), 0.0)
+    return total + jnp.where(side == 0, 0.0, normal.log_cdf(side * z))
+
+
+def log_term(law: Normal, row: Row, accuracy: int, limits: Array) -> Array:
+    """The normal's log weight plus the row's log likelihood under it."""
+
+    def general() -> Array:
+        return log_normal_row(*law.arrays(), row.cells, row.error_corr, limits, accuracy)
+
+    if len(row.cells) > _SMALL or any(cell.bracketed for cell in row.cells):
+        return law.log_weight + general()
+    if sum(cell.limited for cell in row.cells) < 2:
+        return law.log_weight + _log_small_row(law, row)
+    return law.log_weight + jax.lax.cond(limits > 1, general, lambda: _log_small_row(law, row))
+
+
+def log_terms(laws: Normal, row: Row, accuracy: int, limits: Array) -> Array:
+    """`log_term` for normals along a leading axis."""
+    return jax.vmap(lambda law: log_term(law, row, accuracy, limits))(laws)

@@ -1,0 +1,1 @@
+"""Each kind of population, as the likelihood evaluates it."""

@@ -1,0 +1,205 @@
+"""A linear regression on normal predictors: the true values integrate out (Kelly 2007, §4)."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from copulalik.likelihood.adaptive.posterior import RowPosterior
+from copulalik.likelihood.cells.cell import stacked
+from copulalik.likelihood.cells.closed_forms import is_normal_part
+from copulalik.likelihood.cells.kernel import is_normal
+from copulalik.likelihood.closed.normal_row import error_covariance
+from copulalik.likelihood.closed.normal_terms import Normal, log_term, log_terms, triangle_of
+from copulalik.likelihood.closed.normal_truth import draw_true
+from copulalik.likelihood.closed.scale_mixture import variance_nodes
+from copulalik.likelihood.forms.base import Form, MixtureForm, NormalForm, form_of
+from copulalik.likelihood.forms.drawable import Drawable
+from copulalik.likelihood.forms.regression import LinearResponse, response_form
+from copulalik.likelihood.row import Row, Settings, by_row, each_row, unmarked
+from copulalik.numerics.gaussian import condition
+from copulalik.numerics.logspace import log_sum
+from copulalik.numerics.special import elementary
+from copulalik.populations.linear_regression import LinearRegression
+from copulalik.populations.marginals.marginal import as_marginal
+
+
+class Linear(Drawable):
+    """One normal for each component of the predictors, to which t scatter has yet to be added."""
+
+    components: tuple[Normal, ...]
+    scatter: Array | None  # of Student's t only: its scale matrix, with zeros for the predictors
+    df: Array | None
+    general: Form | None  # the same population by quadrature, for t scatter under other error laws
+
+    def _other(self, row: Row) -> Form | None:
+        """The form that takes over if the errors are not normal."""
+        if all(map(is_normal, row.noises, row.cells)):
+            return None
+        if self.df is None:
+            return self._blend()
+        if self.general is None:
+            raise ValueError(
+                "Student-t scatter in several responses needs normal, symmetric errors. Fit the "
+                "responses one at a time."
+            )
+        return self.general
+
+    def _blend(self) -> Form:
+        forms = tuple(NormalForm(*law.arrays()) for law in self.components)
+        log_weights = jnp.stack([law.log_weight for law in self.components])
+        return forms[0] if len(forms) == 1 else MixtureForm(log_weights, forms)
+
+    def as_copulas(self, table: Row) -> Form:
+        if self.df is not None or all(map(is_normal, table.noises, table.cells)):
+            return self
+        return each_row(Linear._blend, self)
+
+    def integrals(self, row: Row) -> int:
+        if all(map(is_normal, row.noises, row.cells)):
+            # Two limits in a row take a quadrature, so such rows are best chunked apart.
+            return int(self.df is not None or _many_limited(row))
+        if self.df is None:
+            size = len(row.cells)
+            return NormalForm(np.zeros(size), np.eye(size)).integrals(row)  # type: ignore[arg-type]
+        return self._other(row).integrals(row)  # type: ignore[union-attr]
+
+    def _widened(self, law: Normal, row: Row, accuracy: int, limits: Array) -> Normal:
+        """A component with t scatter, as normals along a leading axis."""
+        assert self.scatter is not None and self.df is not None
+        (mean, cov), scatter = law.arrays(), self.scatter
+        total = cov + scatter + error_covariance(row.cells, row.error_corr)
+        marks, present = stacked(row.cells, "mark"), stacked(row.cells, "present")
+        response = jnp.diagonal(scatter) > 0
+        known = jnp.stack([stacked(row.cells, "measured"), present]) & ~response
+        given = jax.vmap(condition, (None, None, None, 0))(mean, total, marks, known)
+        squares = jnp.where(present & response, marks - given.mean, 0.0) ** 2
+        # Correlated responses make a residual less likely than its size suggests.
+        own = jnp.where(response, jnp.diagonal(scatter), 1.0)
+        far = (squares / own).sum(1).max() * (1 + 9 * (response.sum() > 1))
+        surprise = (squares / jnp.diagonal(given.cov, 0, 1, 2)).sum(1).max()
+
+        def at(factors: Array, log_weights: Array | float = 0.0) -> Normal:
+            ones, added = jnp.ones_like(factors), triangle_of(scatter)
+            return Normal(
+                law.log_weight + log_weights * ones,
+                tuple(entry * ones for entry in law.mean),
+                jax.tree.map(lambda entry, extra: entry + extra * factors, law.cov, added),
+            )
+
+        def log_given(factors: Array) -> Array:
+            return log_terms(jax.lax.stop_gradient(at(factors)), row, 1, limits)
+
+        return at(*variance_nodes(log_given, self.df, far, surprise, accuracy))
+
+    def _terms(self, row: Row, accuracy: int, limits: Array) -> tuple[Normal, Array]:
+        """All the normals along one axis, and each one's weight times its likelihood."""
+        laws = [jax.tree.map(jnp.atleast_1d, law) for law in self.components]
+        if self.df is not None:
+            laws = [self._widened(law, row, accuracy, limits) for law in self.components]
+        joined = jax.tree.map(lambda *entries: jnp.concatenate(entries), *laws)
+        return joined, log_terms(joined, row, accuracy, limits)
+
+    def log_row(self, row: Row, settings: Settings, limits: Array) -> Array:
+        if (other := self._other(row)) is not None:
+            return other.log_row(row, settings, limits)
+        if self.df is None and (len(self.components) == 1 or not _many_limited(row)):
+            terms = [log_term(law, row, settings.accuracy, limits) for law in self.components]
+            return functools.reduce(_log_add, terms)
+        return log_sum(self._terms(row, settings.accuracy, limits)[1])
+
+    def draw(self, row: Row, accuracy: int, limits: Array, key: Array, count: int) -> Array:
+        if (other := self._other(row)) is not None:
+            return Drawable.of(other, row, accuracy, limits, key, count)
+        if self.df is None and len(self.components) == 1:
+            laws, terms = jax.tree.map(jnp.atleast_1d, self.components[0]), jnp.zeros(1)
+        else:
+            laws, terms = self._terms(row, accuracy, limits)
+        choice_key, key = jax.random.split(key)
+        chosen = jax.random.choice(choice_key, len(terms), (count,), p=jax.nn.softmax(terms))
+
+        def draw(law: Any, key: Array) -> Array:
+            mean, cov = law.arrays()
+            return draw_true(mean, cov, row.cells, row.error_corr, key)
+
+        return jax.vmap(draw)(
+            jax.tree.map(lambda entry: entry[chosen], laws), jax.random.split(key, count)
+        )
+
+    def posterior(
+        self, row: Row, accuracy: int, limits: Array, key: Array, count: int
+    ) -> RowPosterior:
+        form: Any = self._blend() if self.df is None else super()
+        return form.posterior(row, accuracy, limits, key, count)
+
+
+def _many_limited(row: Row) -> bool:
+    return sum(cell.limited for cell in row.cells) > 1
+
+
+def _log_add(first: Array, second: Array) -> Array:
+    swap = first < second
+    high, low = jnp.where(swap, second, first), jnp.where(swap, first, second)
+    return high + elementary.log1p(jnp.exp(low - jnp.where(jnp.isneginf(high), 0.0, high)))
+
+
+def _normals(predictors: dist.Distribution | None, count: int) -> list[tuple[Any, ...]] | None:
+    """The log weight, mean and covariance of each component; None unless all are normal."""
+    if predictors is None:
+        return [(0.0, jnp.zeros(0), jnp.zeros((0, 0)))]
+    if not predictors.event_shape:
+        marginal = as_marginal(predictors)
+        if not all(map(is_normal_part, marginal.parts)):
+            return None
+        parts: Any = zip(marginal.log_weights, marginal.parts, strict=True)
+        return [(w, part.loc[..., None], part.scale[..., None, None] ** 2) for w, part in parts]
+
+    def flattened(form: Any, log_weight: Any) -> list[Any]:
+        if isinstance(form, MixtureForm):
+            parts = enumerate(form.components)
+            return [
+                n for c, f in parts for n in flattened(f, log_weight + form.log_weights[..., c])
+            ]
+        return [(log_weight, form.mean, form.cov) if isinstance(form, NormalForm) else None]
+
+    found = flattened(unmarked(form_of(predictors, count)), 0.0)
+    return None if any(entry is None for entry in found) else found
+
+
+def _product(left: Array, right: Array) -> Array:
+    """left @ rightᵀ as plain arithmetic, which fuses with its neighbours."""
+    return jnp.sum(left[..., :, None, :] * right[..., None, :, :], -1)
+
+
+@form_of.register
+def _linear(population: LinearRegression, count: int) -> Form:
+    predictors, slope, df = population.predictors, population.slope, population.df
+    factor, (responses, size) = population.scatter_cholesky, slope.shape[-2:]
+
+    def general() -> Form:
+        slopes, factors = by_row((slope, factor), count, 2)
+        line = LinearResponse(
+            by_row(population.intercept, count, 1), slopes, factors, by_row(df, count)
+        )
+        return response_form(predictors, line, (), count)
+
+    if (normals := _normals(predictors, count)) is None:
+        if df is not None and responses > 1:
+            raise ValueError("Student-t scatter in several responses needs normal predictors.")
+        return general()
+    padding = [(0, 0)] * (factor.ndim - 2) + [(size, 0)] * 2
+    scatter = jnp.pad(_product(factor, factor), padding)
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=slope.dtype), (*slope.shape[:-2], size, size))
+    loading, components = jnp.concatenate([identity, slope], -2), []
+    for log_weight, mean, cov in normals:
+        means = (*jnp.moveaxis(mean, -1, 0), *jnp.moveaxis(population.line(mean), -1, 0))
+        cov = _product(_product(loading, cov), loading) + (scatter if df is None else 0.0)
+        components.append(by_row(Normal(log_weight, means, triangle_of(cov)), count))
+    if df is None:
+        return Linear(tuple(components), None, None, None)
+    fallback = general() if responses == 1 else None
+    return Linear(tuple(components), by_row(scatter, count, 2), by_row(df, count), fallback)

@@ -1,0 +1,249 @@
+"""Any response to the true predictors, which are integrated out (Feldmann 2019, eq. 35)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from copulalik.likelihood.adaptive import response_grid, response_line
+from copulalik.likelihood.cells.cell import Cell, stacked
+from copulalik.likelihood.cells.closed_forms import is_normal_part
+from copulalik.likelihood.cells.kernel import NoiseKernel, Truth, is_normal
+from copulalik.likelihood.cells.noise import as_pytree
+from copulalik.likelihood.closed.normal_row import error_covariance, log_normal_row
+from copulalik.likelihood.closed.normal_truth import draw_true
+from copulalik.likelihood.forms.base import (
+    CopulaForm,
+    Form,
+    MixtureForm,
+    NormalForm,
+    components_of,
+    form_of,
+)
+from copulalik.likelihood.forms.drawable import Drawable
+from copulalik.likelihood.row import Row, Settings, by_row, each_row
+from copulalik.numerics.gaussian import condition
+from copulalik.populations.linear_regression import response_law
+from copulalik.populations.regression import Regression
+
+
+class LinearResponse(eqx.Module):
+    """The response of a `LinearRegression`."""
+
+    intercept: Array
+    slope: Array
+    factor: Array
+    df: Array | None
+
+    def __call__(self, x: Array) -> dist.Distribution:
+        return response_law(self.intercept + jnp.sum(self.slope * x, -1), self.factor, self.df)
+
+
+def _moments(form: Form, row: Row) -> tuple[Array, Array] | None:
+    """The mean and covariance of a form, if it and the row's errors are normal."""
+    if not all(map(is_normal, row.noises, row.cells)):
+        return None
+    if isinstance(form, NormalForm):
+        return form.mean, form.cov
+    if isinstance(form, CopulaForm) and len(form.marginals) == 1:
+        parts: Any = form.marginals[0].parts
+        if len(parts) == 1 and is_normal_part(parts[0]):
+            return parts[0].loc[None], parts[0].scale[None, None] ** 2
+    return None
+
+
+def _log_report(noise: Any, cell: Cell, truth: Truth) -> Array:
+    """The log probability of a predictor's cell at a true value; 0 for an exact value."""
+    total = jnp.zeros_like(truth.value)
+    if cell.exact and cell.limited:
+        outside = (truth.value < cell.lower) | (truth.value > cell.upper)
+        total = jnp.where(outside & ~cell.blurred, -jnp.inf, total)
+    if cell.noisy:
+        usable = cell.or_else(cell.blurred, jax.lax.stop_gradient(truth.value), jnp.ones(()))
+        total = jnp.where(cell.blurred, NoiseKernel(noise, usable, truth).log_report(), total)
+    return total
+
+
+def _blurred_only(cell: Cell) -> Cell:
+    """The cell, or a gap where it has no error."""
+    return cell.or_else(cell.blurred, jnp.full_like(cell.value, jnp.nan), cell.error)
+
+
+class Response(Drawable):
+    """`response(x, *covariates)`, with x drawn from `predictors`."""
+
+    predictors: CopulaForm | NormalForm | None
+    response: Callable[..., dist.Distribution]
+    covariates: tuple[Array, ...]
+    shape: tuple[int, ...] = eqx.field(static=True)  # of x, as `response` takes it
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] if self.shape else 1
+
+    def integrals(self, row: Row) -> int:
+        # Never more than 2, because "auto" has no approximation to fall back on.
+        return 1 if self.size < 2 else 2
+
+    def as_copulas(self, table: Row) -> Form:
+        if self.predictors is not None:
+            return self
+        return each_row(lambda own: own._response(jnp.zeros(0)), self)
+
+    def _joint(self) -> CopulaForm:
+        assert self.predictors is not None
+        form = self.predictors
+        return form.as_joint() if isinstance(form, NormalForm) else form
+
+    def _response(self, x: Array) -> Form:
+        return form_of(self.response(x.reshape(self.shape), *self.covariates), 1)
+
+    def _coupled(self, row: Row) -> bool:
+        return row.error_corr is not None and any(cell.noisy for cell in row.cells[: self.size])
+
+    def _responses(self, row: Row) -> Row:
+        """The row without its predictors."""
+        size, corr = self.size, row.error_corr
+        corr = None if corr is None or len(row.cells) == size + 1 else corr[size:, size:]
+        return Row(row.cells[size:], corr, row.noises[size:])
+
+    def _shifted(self, row: Row, x: Array) -> tuple[Array, Row]:
+        """The density of the predictors' errors, and the responses less what those errors imply."""
+        size, rest = self.size, self._responses(row)
+        if not all(map(is_normal, row.noises, row.cells)) or _any_limited(row.cells[:size]):
+            raise ValueError(
+                "With errors that are correlated between predictors and responses, the errors must "
+                "be normal and symmetric, and a predictor can have limits only if the response is "
+                "normal."
+            )
+        known = stacked(row.cells, "blurred") & (jnp.arange(len(row.cells)) < size)
+        errors = stacked(row.cells, "mark") - jnp.pad(x, (0, len(rest.cells)))
+        cov = error_covariance(row.cells, row.error_corr)
+        given = condition(jnp.zeros_like(errors), cov, errors, known)
+        blurred, cov = stacked(rest.cells, "blurred"), given.cov[size:, size:]
+        spread = jnp.sqrt(jnp.where(blurred, jnp.diagonal(cov), 1.0))
+        cells = tuple(
+            c.changed(
+                value=c.value - s, lower=c.lower - s, upper=c.upper - s, error=c.blurred * error
+            )
+            for c, s, error in zip(rest.cells, given.mean[size:], spread, strict=True)
+        )
+        corr = jnp.where(jnp.eye(len(cells), dtype=bool), 1.0, cov / spread / spread[:, None])
+        return given.log_density, Row(cells, corr if len(cells) > 1 else None, rest.noises)
+
+    def _as_normal(self, row: Row, x: Array, form: Form) -> tuple[Any, ...] | None:
+        """The whole row at x as the arguments of a normal one, if it is."""
+        if (moments := _moments(form, row)) is None:
+            return None
+        cells = (*map(_blurred_only, row.cells[: self.size]), *row.cells[self.size :])
+        mean, cov = jnp.concatenate([x, moments[0]]), jnp.pad(moments[1], (self.size, 0))
+        # A gap needs some variance to be standardised by.
+        cov += jnp.diag(jnp.pad(~stacked(cells[: self.size], "present"), (0, len(moments[0]))))
+        return mean, cov, cells, row.error_corr
+
+    def _log_given(self, row: Row, settings: Settings, limits: Array, truth: Truth) -> Array:
+        """The log probability of all the cells, given the true predictors."""
+        x, form, cells = truth.value, self._response(truth.value), row.cells[: self.size]
+        coupled, total = self._coupled(row), jnp.zeros((), truth.value.dtype)
+        for k, cell in enumerate(cells):
+            own = Truth(*(field[k] for field in truth))
+            total += _log_report(row.noises[k], cell.changed(noisy=False) if coupled else cell, own)
+        rest = self._responses(row)
+        if coupled and _any_limited(cells) and (whole := self._as_normal(row, x, form)):
+            return total + log_normal_row(
+                whole[0], whole[1], whole[2], row.error_corr, limits, settings.accuracy
+            )
+        if coupled:
+            log_density, rest = self._shifted(row, x)
+            total += log_density
+        return total + form.log_row(rest, settings, limits)
+
+    def _problem(self, row: Row, settings: Settings, limits: Array) -> tuple[Any, ...]:
+        """The arguments of a rule over the predictors."""
+        joint, size = self._joint(), self.size
+
+        def log_given(truth: Truth) -> Array:
+            return self._log_given(row, settings, limits, truth)
+
+        if size > 1:
+            own = Row(row.cells[:size], None, row.noises[:size])
+            return joint.marginals, joint.correlation(own), own, log_given, settings.accuracy
+        peaks = 0 if isinstance(self.response, LinearResponse) and self.response.df is None else 4
+        own_cell = row.noises[0], row.cells[0]
+        return joint.marginals[0], *own_cell, log_given, settings.accuracy, peaks
+
+    def log_row(self, row: Row, settings: Settings, limits: Array) -> Array:
+        if self.predictors is None:
+            return self._response(jnp.zeros(0)).log_row(row, settings, limits)
+        rule = response_line if self.size == 1 else response_grid
+        return rule.log_integral(*self._problem(row, settings, limits))
+
+    def atoms(self, row: Row) -> Array:
+        x = stacked(row.cells, "mark")[: self.size]
+        found = self._response(x).atoms(self._responses(row))
+        if self.predictors is None:
+            return found
+        return found + self._joint().atoms(row._replace(cells=row.cells[: self.size]))
+
+    def draw(self, row: Row, accuracy: int, limits: Array, key: Array, count: int) -> Array:
+        x_key, y_key = jax.random.split(key)
+        x = jnp.zeros((count, 0))
+        if self.predictors is not None:
+            rule = response_line if self.size == 1 else response_grid
+            x = rule.draw(x_key, count, *self._problem(row, Settings("exact", accuracy), limits))
+
+        def responses(x: Array, key: Array) -> Array:
+            form = self._response(x)
+            if whole := self._as_normal(row, x, form):
+                return draw_true(whole[0], whole[1], whole[2], row.error_corr, key)[self.size :]
+            rest = self._shifted(row, x)[1] if self._coupled(row) else self._responses(row)
+            if isinstance(form, CopulaForm) and len(rest.cells) == 1:
+                noise, cell = rest.noises[0], rest.cells[0]
+
+                def log_given(truth: Truth) -> Array:
+                    return _log_report(noise, cell, Truth(*(field[0] for field in truth)))
+
+                return response_line.draw(key, 1, form.marginals[0], noise, cell, log_given, 1, 0)[
+                    0
+                ]
+            return Drawable.of(form, rest, accuracy, limits, key, 1)[0]
+
+        pairs = x, jax.random.split(y_key, count)
+        y = jax.lax.map(lambda pair: responses(*pair), pairs, batch_size=_batch(count))
+        return jnp.concatenate([x, y], -1)
+
+
+def _batch(count: int) -> int:
+    """A batch that divides `count`: a remainder would be compiled separately."""
+    return next(size for size in range(min(count, 64), 0, -1) if count % size == 0)
+
+
+def _any_limited(cells: Sequence[Cell]) -> bool:
+    return any(cell.limited for cell in cells)
+
+
+def response_form(predictors: Any, response: Any, covariates: tuple[Any, ...], count: int) -> Form:
+    """The form of a regression whose response and covariates are already marked by row."""
+    if predictors is None:
+        return Response(None, response, covariates, (0,))
+    form = form_of(predictors, count)
+    if isinstance(form, MixtureForm):
+        parts = components_of(predictors)[1]
+        forms = tuple(response_form(part, response, covariates, count) for part in parts)
+        return MixtureForm(form.log_weights, forms)
+    if not isinstance(form, CopulaForm | NormalForm):
+        raise TypeError(
+            f"The predictors are a {type(predictors).__name__}. Use a univariate distribution, a "
+            "MultivariateNormal, a Copula or a Mixture."
+        )
+    return Response(form, response, covariates, predictors.event_shape)
+
+
+@form_of.register
+def _regression(population: Regression, count: int) -> Form:
+    covariates = tuple(by_row(c, count, c.ndim - 1) for c in population.covariates)
+    return response_form(population.predictors, as_pytree(population.response), covariates, count)

@@ -1,0 +1,1 @@
+"""Quadrature rules, and the sums over their nodes."""

@@ -1,0 +1,1 @@
+"""The probability that a multivariate normal lies in a rectangle."""

@@ -1,0 +1,1 @@
+"""What a model calls: a population, measurements and a selection, joined."""

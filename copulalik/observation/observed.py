@@ -1,0 +1,305 @@
+"""The likelihood of a table as a NumPyro distribution."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from copulalik.data.float32_check import check_precision
+from copulalik.data.measurements import Measurements
+from copulalik.data.problems import rows_of as in_rows
+from copulalik.likelihood.cells.mock import Censoring, draw_measured, in_table_order
+from copulalik.likelihood.cells.noise import read_noise
+from copulalik.likelihood.forms.base import Form, form_of
+from copulalik.likelihood.planned.nodes import TableNodes, needs_nodes
+from copulalik.likelihood.row import Row, Settings, rows_of
+from copulalik.likelihood.support import check_support
+from copulalik.likelihood.table import FEW, check_arguments, log_rows, resolve
+from copulalik.likelihood.true_values import TrueValues, membership, true_values
+from copulalik.numerics.logspace import as_float
+from copulalik.observation.plan import Plan, opened
+from copulalik.observation.predicting import predicting
+from copulalik.populations.checks import concrete
+from copulalik.selection.injections import InjectionReport
+from copulalik.selection.kinds import as_selection
+from copulalik.selection.selected import Selected
+from copulalik.selection.survey import MOST_TRIES, draw_selected
+
+
+class _RowsWithGaps(constraints.Constraint):
+    """Vectors of real numbers, with NaN for a limit or a gap."""
+
+    event_dim = 1
+
+    def __call__(self, x: Any) -> Any:
+        return ~jnp.isinf(x).any(-1)
+
+    def feasible_like(self, prototype: Any) -> Array:
+        """What a mask puts in the rows that it drops. `Observed` reads it as a gap."""
+        prototype = as_float(prototype)
+        return jnp.full_like(prototype, jnp.finfo(prototype.dtype).max)
+
+    def tree_flatten(self) -> tuple[tuple[()], tuple[tuple[()], dict[str, Any]]]:
+        return (), ((), {})
+
+
+class Observed(dist.Distribution):
+    """The distribution of a table's values, given the population, errors and limits.
+
+    The batch shape is (N,) and the event shape (K,). In values, NaN stands for a limit or a gap.
+    `data`, `method`, `noise`, `selection` and `accuracy` are as in `log_likelihood`.
+
+    Draws keep the table's errors and gaps. A draw that falls within its cell's limits is censored
+    again, and a limit shared by all the censored cells of a column holds for the whole column.
+    `censor_below` and `censor_above` state the thresholds instead: one number, one for each
+    variable or one for each cell, with NaN for none. They affect only draws.
+    Under a selection each row is drawn until it passes; one that never does is left infinite.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = _RowsWithGaps()
+    pytree_data_fields = (
+        "population",
+        "data",
+        "noise",
+        "selection",
+        "censor_below",
+        "censor_above",
+        "nodes",
+    )
+    pytree_aux_fields = ("method", "accuracy", "closed_form", "integrals", "automatic")
+
+    def __init__(
+        self,
+        population: dist.Distribution,
+        data: Measurements | Plan,
+        *,
+        method: str = "auto",
+        noise: Any = None,
+        selection: Any = None,
+        accuracy: int = 1,
+        censor_below: ArrayLike | None = None,
+        censor_above: ArrayLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        data, noise, selection, self.nodes = opened(data, noise, selection)
+        check_arguments(population, data, method, accuracy)
+        # NumPyro builds the model at arbitrary parameters, where a moving support may miss.
+        check_support(population, data, fixed_only=True)
+        self.population, self.data, self.noise = population, data, read_noise(noise, data)
+        self.censor_below = in_table_order(data, censor_below, "censor_below")
+        self.censor_above = in_table_order(data, censor_above, "censor_above")
+        self.selection = None if selection is None else as_selection(selection)
+        form, self.closed_form = form_of(population, len(data)), sum(data.layout.limited) < 2
+        if (selected := self._selected(data)) is None:
+            table = rows_of(data, self.noise)
+            self.method, self.integrals = resolve(method, form, table), form.integrals(table)
+        else:
+            self.method, self.integrals = selected.resolve(method, form)
+            self.closed_form = selected.closed_form
+            selected.check_rows(fixed_only=True)
+        self.accuracy, self.automatic = int(accuracy), method == "auto"
+        self.closed_form &= self.integrals == 0
+        super().__init__((len(data),), (len(data.names),), validate_args=validate_args)
+
+    def replace(self, **changes: Any) -> "Observed":
+        """A copy with other constructor arguments. Any plan stays if it still applies."""
+        names = (*self.pytree_data_fields[:-1], "method", "accuracy")
+        new = Observed(**{**{name: getattr(self, name) for name in names}, **changes})
+        if changes.keys().isdisjoint({"data", "noise", "selection"}):
+            new.nodes = self.nodes
+        return new
+
+    def with_nodes(self, nodes: TableNodes) -> "Observed":
+        """A copy that is evaluated on these nodes."""
+        new: Any = object.__new__(type(self))
+        vars(new).update(vars(self), nodes=nodes)
+        return new
+
+    @property
+    def counts_on_plan(self) -> bool:
+        """Whether "auto" chose the exact integral only because a plan could serve."""
+        return self.automatic and self.method == "exact" and self.integrals > FEW
+
+    def integrands(self) -> dict[str, tuple[Form, Row]]:
+        """What a plan would integrate, by the field of `TableNodes` that takes its nodes."""
+        if self.method != "exact" or self.closed_form:
+            return {}
+        form, selected = form_of(self.population, len(self.data)), self._selected(self.data)
+        tables = selected.integrands() if selected else (rows_of(self.data, self.noise), None)
+        named = zip(TableNodes._fields, tables, strict=True)
+        found = {name: (form.as_copulas(t), t) for name, t in named if t is not None}
+        return {name: pair for name, pair in found.items() if needs_nodes(*pair)}
+
+    def check_support(self) -> None:
+        """Raise, naming the rows, if an exact cell lies outside the population's support.
+
+        It also raises if the selection excludes a row, or cannot be integrated.
+        """
+        self.check_rows()
+        self.check_integrable()
+
+    def check_rows(self) -> None:
+        """The part of `check_support` that evaluates no likelihood."""
+        check_support(self.population, self.data)
+        if selected := self._selected(self.data):
+            selected.check_rows()
+
+    def check_integrable(self) -> None:
+        """Raise, with advice, if the selection cannot be integrated: at a jump, say."""
+        if self.selection is not None:
+            self._log_rows(self.data)
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the selection is only an `Approximate` one."""
+        return bool((selected := self._selected(self.data)) and selected.approximate)
+
+    def log_selection(self) -> Array:
+        """The log probability that an object with each row's errors is selected: (N,)."""
+        if (selected := self._selected(self.data)) is None:
+            return jnp.zeros(len(self.data))
+        values = selected.log_probability(Settings(self.method, self.accuracy), self.population)
+        selected.explain(values, self.population)
+        return values
+
+    def injection_report(self) -> InjectionReport | None:
+        """The effective number of injections, and the variance that they add; None without any."""
+        selected = self._selected(self.data)
+        return None if selected is None else selected.report(self.population)
+
+    def narrowed(self, purpose: str = "this") -> Measurements:
+        """The table with its limits and gaps narrowed to what the selection lets through."""
+        selected = self._selected(self.data)
+        return self.data if selected is None else selected.narrowed(purpose)
+
+    def true_values(self, draws: int = 0, level: float = 0.68, seed: int | Array = 0) -> TrueValues:
+        """The posterior of each cell's true value; see `copulalik.true_values`."""
+        options: dict[str, Any] = {"noise": self.noise, "accuracy": self.accuracy}
+        data = self.narrowed("their posterior")
+        return true_values(self.population, data, draws=draws, level=level, seed=seed, **options)
+
+    def membership(self, variable: str | None = None) -> Array:
+        """Each row's probability of each mixture component; see `copulalik.membership`."""
+        options: dict[str, Any] = {
+            "method": self.method,
+            "noise": self.noise,
+            "accuracy": self.accuracy,
+        }
+        return membership(
+            self.population, self.narrowed("membership"), variable=variable, **options
+        )
+
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+        """Each row's weighted log likelihood, had the table held `value`."""
+        check_precision(self.data)  # a fit makes its Observed in float64, whatever is active
+        if value is self.data.value:
+            return self._log_rows(self.data)
+        value = as_float(in_table_order(self.data, value, "value"))
+        if value.shape[-2:] != self.data.value.shape:
+            raise ValueError(
+                f"value has shape {value.shape}, but the table has {self.data.value.shape}. Pass "
+                "data.value; for some of the rows, build the Observed from data[rows]."
+            )
+        if value.ndim > 2:
+            tables = value.reshape(-1, *value.shape[-2:])
+            return jax.lax.map(self.log_prob, tables).reshape(value.shape[:-1])
+        data, ambiguous = self._holding(value)
+        if jax.tree.leaves(self.nodes):  # they hold the table's own values
+            dropped = data.missing.all(-1)
+            same = dropped | same_cells(data.value, self.data.value).all(-1)
+            if (known := concrete(same)) is None or known.all():
+                own = jnp.where(dropped, 0.0, self._log_rows(self.data))
+                return jnp.where(same, own, jnp.nan)
+        return jnp.where(ambiguous.any(-1), jnp.nan, self.with_nodes(TableNodes())._log_rows(data))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Mock values, with NaN where the cell is censored or missing."""
+        return self._draw(key, sample_shape)[0]
+
+    def mock(self, key: Array | int = 0) -> Measurements:
+        """One mock table, from a random key or a seed."""
+        key = jax.random.key(key) if isinstance(key, int | np.integer) else key
+        value, lower, upper = self._draw(key, ())
+        if (lost := np.asarray(np.isinf(value).any(-1))).any():
+            raise ValueError(
+                f"No draw of {in_rows(lost)} was selected in {MOST_TRIES:,} tries. Check the "
+                "selection against the population."
+            )
+        return self.data.replace(value=value, lower=lower, upper=upper)
+
+    def to_measurements(self, value: ArrayLike) -> Measurements:
+        """The table that one draw, such as one from `Predictive`, stands for."""
+        data, ambiguous = self._holding(as_float(in_table_order(self.data, value, "value")))
+        if ambiguous.any():
+            raise ValueError(
+                "A column is censored on both sides, so a NaN does not tell which limit it is. "
+                "Draw whole tables with Observed.mock instead."
+            )
+        return self.data.replace(value=data.value, lower=data.lower, upper=data.upper)
+
+    def _selected(self, data: Measurements) -> Selected | None:
+        return None if self.selection is None else Selected(self.selection, data, self.noise)
+
+    def _log_rows(self, data: Measurements) -> Array:
+        settings = Settings(self.method, self.accuracy)
+        if (selected := self._selected(data)) is None:
+            return log_rows(
+                settings, form_of(self.population, len(data)), data, self.noise, self.nodes.cells
+            )
+        values = selected.log_rows(settings, self.population, self.nodes)
+        selected.explain(values, self.population)
+        return values
+
+    def _censoring(self) -> Censoring:
+        return Censoring.of(self.data, self.censor_below, self.censor_above)
+
+    def _draw(self, key: Array, sample_shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
+        check_precision(self.data)
+        model = self.population, self.data, self.noise
+        if self.selection is None:
+            measured = draw_measured(key, *model, sample_shape)[1]
+        else:
+            measured = draw_selected(key, *model, self.selection, sample_shape)
+        lower, upper = self._censoring().bounds(self.data, measured)
+        hidden = self.data.missing | jnp.isfinite(lower) | jnp.isfinite(upper)
+        hidden &= ~jnp.isinf(measured)
+        return jnp.where(hidden, jnp.nan, measured), lower, upper
+
+    def _holding(self, value: Array) -> tuple[Measurements, Array]:
+        """The table with other values, and the cells whose NaN could be either limit."""
+        data, (below, above) = self.data, self._censoring()
+        gap = data.missing | (value == self.support.feasible_like(value))
+        value = jnp.where(gap, jnp.nan, value)
+        limit = jnp.isnan(value) & ~gap
+        own, ruled = limit & data.censored, limit & data.measured
+        ambiguous = ruled & jnp.isfinite(below) & jnp.isfinite(above)
+        lower = jnp.where(own, data.lower, jnp.where(ruled & (above < jnp.inf), above, -jnp.inf))
+        upper = jnp.where(own, data.upper, jnp.where(ruled & (below > -jnp.inf), below, jnp.inf))
+        layout = data.layout
+        if self.censor_below is not None or self.censor_above is not None:
+            layout = layout._replace(limited=(True,) * len(data.names))
+        fields = {"value": value, "lower": lower, "upper": upper, "layout": layout}
+        return data._with(fields), ambiguous
+
+
+def same_cells(first: ArrayLike, second: ArrayLike) -> Array:
+    """Where two arrays of values agree, NaN included."""
+    return jnp.equal(first, second) | (jnp.isnan(first) & jnp.isnan(second))
+
+
+def observe(
+    name: str, population: dist.Distribution, data: Measurements | Plan, **options: Any
+) -> Array:
+    """Add the likelihood of `data` to a NumPyro model. `options` are those of `Observed`.
+
+    Under `Predictive` the site is drawn, not observed, so the same model gives mock tables.
+    """
+    observed = Observed(population, data, **options)
+    return numpyro.sample(name, observed, obs=None if predicting() else observed.data.value)

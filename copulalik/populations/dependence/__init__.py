@@ -1,0 +1,1 @@
+"""How the variables of a copula depend on each other."""

@@ -1,0 +1,1 @@
+"""Distributions of one variable, in the form that the likelihood needs."""

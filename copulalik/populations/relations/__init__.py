@@ -1,0 +1,1 @@
+"""Lines, planes and curves with scatter along their normals (Pihajoki 2017)."""

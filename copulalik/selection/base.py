@@ -1,0 +1,166 @@
+"""What all selections share, and the ways of combining them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from copulalik.data.problems import listed
+from copulalik.numerics.logspace import as_float
+from copulalik.numerics.masks import unmasked
+from copulalik.selection.gates import Gate
+
+
+class Columns(NamedTuple):
+    """The variables that a selection may name, and the values of those not in the table."""
+
+    names: tuple[str, ...]
+    rows: int
+    known: Mapping[str, Array]
+
+    def position(self, name: str) -> int:
+        return [n for n in self.names if n not in self.known].index(name)
+
+    def require(self, names: Any, what: str) -> None:
+        if unknown := [name for name in names if name not in self.names]:
+            raise ValueError(
+                f"{what} names {listed(unknown)}, but the variables are {listed(self.names)}."
+            )
+
+    def by_row(self, given: Any, what: str) -> Array:
+        """One number, or one for each row."""
+        if jnp.shape(given) not in {(), (1,), (self.rows,)}:
+            raise ValueError(
+                f"{what} has shape {jnp.shape(given)}, but the table has {self.rows} rows. Give "
+                "one number, or one for each row."
+            )
+        return as_float(given).reshape(()) if jnp.size(given) == 1 else as_float(given)
+
+    def weighted(self, coefficients: Mapping[str, Array]) -> tuple[Any, Any, Array]:
+        """The positions and coefficients of the table's variables, and the sum over the rest."""
+        own = [name for name in self.names if name in coefficients and name not in self.known]
+        rest = (a * self.known[name] for name, a in coefficients.items() if name in self.known)
+        positions = tuple(map(self.position, own))
+        return positions, tuple(coefficients[name] for name in own), sum(rest, jnp.zeros(()))
+
+
+class Selection(eqx.Module):
+    """Which objects can enter a table. `a & b` keeps those that pass both."""
+
+    def gates(self, columns: Columns) -> tuple[Gate, ...]:
+        """The independent tests that make up the selection."""
+        raise NotImplementedError
+
+    @property
+    def positional(self) -> bool:
+        """Whether its meaning depends on the order of the variables."""
+        return False
+
+    @property
+    def unstated(self) -> bool:
+        """Whether it gives the probability of selection, but not the rule that rows passed."""
+        return False
+
+    def __and__(self, other: Any) -> "Selection":
+        return AllOf([self, other])
+
+
+class AllOf(Selection):
+    """Objects that pass each of several selections, as `a & b` gives it."""
+
+    parts: tuple[Selection, ...]
+
+    def __init__(self, parts: Sequence[Any]) -> None:
+        from copulalik.selection.kinds import as_selection  # which builds on this file
+
+        self.parts = tuple(map(as_selection, parts))
+        if whole := [type(part).__name__ for part in self.parts if isinstance(part, Whole)]:
+            raise TypeError(
+                f"{whole[0]} stands for the whole selection, so it cannot be combined with "
+                "another. Combine the parts first, or apply every cut to the injected objects."
+            )
+
+    def gates(self, columns: Columns) -> tuple[Gate, ...]:
+        return tuple(gate for part in self.parts for gate in part.gates(columns))
+
+    @property
+    def positional(self) -> bool:
+        return any(part.positional for part in self.parts)
+
+
+class Whole(Selection):
+    """A selection that says by itself how the probability of being selected is found."""
+
+
+class Approximate(Whole):
+    """Divide by this selection's probability, without requiring the rows to pass it.
+
+    It is the paper's w_approx (eq. 22): a cheap stand-in to sample under before `reweight`.
+    """
+
+    selection: Selection
+
+    def __init__(self, selection: Any) -> None:
+        self.selection = AllOf([selection]).parts[0]
+
+    def gates(self, columns: Columns) -> tuple[Gate, ...]:
+        return self.selection.gates(columns)
+
+    @property
+    def positional(self) -> bool:
+        return self.selection.positional
+
+    @property
+    def unstated(self) -> bool:
+        return True
+
+
+class Given(Whole):
+    """A selection on `names`, of which `known` are exact and conditioned on, not in the table."""
+
+    selection: Selection
+    known: dict[str, Array]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+
+def unwrapped(selection: Selection, names: tuple[str, ...], count: int) -> tuple[Any, Columns]:
+    """The selection itself, and the variables that it sees."""
+    if not isinstance(selection, Given):
+        return selection, Columns(names, count, {})
+    known = {name: as_float(column) for name, column in selection.known.items()}
+    return selection.selection, Columns(selection.names, count, known)
+
+
+def numbers(given: Any, what: str) -> Any:
+    """An array, with NaN for None. Fixed numbers stay in NumPy, which marks them as fixed."""
+    if isinstance(given, Mapping):
+        return {name: numbers(entry, f"{what}[{name!r}]") for name, entry in given.items()}
+    if given is None or isinstance(given, jax.Array):
+        return given
+    given = unmasked(given)
+    try:
+        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(given)):
+            return jnp.asarray(
+                jax.tree.map(lambda x: np.nan if x is None else x, given, is_leaf=_is_none)
+            )
+        return np.array(given, float)
+    except (TypeError, ValueError) as cause:
+        raise ValueError(
+            f"{what} is not an array of numbers ({cause}). To give some variables one number and "
+            "others one for each row, pass a dict by name."
+        ) from None
+
+
+def _is_none(entry: Any) -> bool:
+    return entry is None
+
+
+def acts_on(on: str) -> str:
+    """The checked `on=` option."""
+    if on not in ("measured", "true"):
+        raise ValueError(f"on={on!r} is unknown. A selection acts on 'measured' or 'true' values.")
+    return on

@@ -1,0 +1,135 @@
+"""Linear gates on normal values: each is one more censored variable of a larger normal."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from copulalik.likelihood.cells.cell import stacked
+from copulalik.likelihood.cells.closed_forms import is_normal_part
+from copulalik.likelihood.cells.kernel import is_normal
+from copulalik.likelihood.forms.base import CopulaForm, Form, MixtureForm, NormalForm
+from copulalik.likelihood.forms.linear_regression import Linear
+from copulalik.likelihood.row import Row
+from copulalik.numerics.gaussian import condition
+from copulalik.numerics.logspace import log_sum
+from copulalik.numerics.rectangle.probability import log_rectangle
+from copulalik.selection.gates import Cut, Gate, LinearGate, Ramp
+
+
+def _is_normal_mixture(form: Form) -> bool:
+    if isinstance(form, MixtureForm):
+        return all(map(_is_normal_mixture, form.components))
+    if isinstance(form, CopulaForm):
+        parts = [part for marginal in form.marginals for part in marginal.parts]
+        return all(map(is_normal_part, parts)) and len(form.marginals) in (1, len(parts))
+    return isinstance(form, NormalForm) or (isinstance(form, Linear) and form.df is None)
+
+
+def applies(form: Form, row: Row, gates: Sequence[Gate]) -> bool:
+    """Whether the closed form covers the case. It reads only static fields."""
+    logistic = sum(isinstance(gate, Ramp) and gate.logistic for gate in gates)
+    linear = all(isinstance(gate, LinearGate) for gate in gates) and logistic < 2
+    return linear and _is_normal_mixture(form) and all(map(is_normal, row.noises, row.cells))
+
+
+def _components(form: Any) -> list[tuple[Any, Array, Array]]:
+    """The log weight, mean and covariance of each normal."""
+    if isinstance(form, MixtureForm):
+        each = zip(form.log_weights, map(_components, form.components), strict=True)
+        return [(outer + inner, *law) for outer, own in each for inner, *law in own]  # type: ignore[misc]
+    if isinstance(form, Linear):
+        return [(law.log_weight, *law.arrays()) for law in form.components]
+    if isinstance(form, NormalForm):
+        return [(0.0, form.mean, form.cov)]
+    if len(form.marginals) == 1:
+        pairs = zip(form.marginals[0].log_weights, form.marginals[0].parts, strict=True)
+        return [(w, part.loc[None], part.scale[None, None] ** 2) for w, part in pairs]
+    parts = [marginal.parts[0] for marginal in form.marginals]
+    scale = jnp.abs(jnp.stack([part.scale for part in parts]))
+    corr = jnp.eye(len(parts), dtype=scale.dtype) if form.corr is None else form.corr
+    return [(0.0, jnp.stack([part.loc for part in parts]), corr * scale * scale[:, None])]
+
+
+@functools.cache
+def _logistic_scales(accuracy: int) -> tuple[np.ndarray, np.ndarray]:
+    """The logistic law as normals whose half-widths follow Kolmogorov's (Stefanski 1991)."""
+    scales = np.exp(np.linspace(np.log(0.5), np.log(10.0 + 2 * accuracy), 16 + 16 * accuracy))
+    k = np.arange(1, 40)[:, None]
+    weights = np.sum((-1.0) ** (k + 1) * (k * scales) ** 2 * np.exp(-((k * scales) ** 2) / 2), 0)
+    return scales, np.log(weights / weights.sum())
+
+
+def log_row(
+    form: Form,
+    row: Row,
+    gates: Sequence[Any],
+    is_open: Sequence[Array],
+    most: int,
+    limits: Array | None,
+    accuracy: int,
+) -> Array:
+    """The log probability of the row's cells and of passing its open gates.
+
+    `most` and `limits` bound the number of limits and open gates together.
+    """
+    cells, size = row.cells, len(row.cells)
+    errors = stacked(cells, "error") * np.array([cell.noisy for cell in cells])
+    eye = jnp.eye(size, dtype=errors.dtype)
+    noise = (eye if row.error_corr is None else row.error_corr) * errors * errors[:, None]
+    weights = jnp.stack([gate.total(eye) - gate.offset for gate in gates])
+    on_true = jnp.concatenate([eye, weights])
+    on_noise = on_true * np.array([True] * size + [not gate.true for gate in gates])[:, None]
+    shift = jnp.stack([*[jnp.zeros_like(errors[0])] * size, *(gate.offset for gate in gates)])
+
+    limited = [k for k, cell in enumerate(cells) if cell.limited]
+    bounds = [(cells[k].lower, cells[k].upper) for k in limited]
+    for gate, active in zip(gates, is_open, strict=True):
+        if isinstance(gate, Cut):
+            first, last = gate.bounds()
+        else:
+            rising = gate.width > 0
+            first, last = jnp.where(rising, 0.0, -jnp.inf), jnp.where(rising, jnp.inf, 0.0)
+        bounds.append((jnp.where(active, first, -jnp.inf), jnp.where(active, last, jnp.inf)))
+    lower, upper = (jnp.stack(side) for side in zip(*bounds, strict=True))
+    index = np.array([*limited, *range(size, size + len(gates))])
+    known, marks = (jnp.pad(stacked(cells, f), (0, len(gates))) for f in ("measured", "mark"))
+    bounded = (lower > -jnp.inf) | (upper < jnp.inf)
+
+    zero = jnp.zeros_like(errors[0])
+    widths = jnp.stack([zero] * len(limited) + [getattr(gate, "width", zero) for gate in gates])
+    logistic = np.array([False] * len(limited) + [getattr(g, "logistic", False) for g in gates])
+    # More cuts than unknown values make the covariance singular. A trace of blur mends that.
+    blur = 1 + eye[0, 0] * jnp.finfo(eye.dtype).eps ** 0.6 * (bounded.sum() > 1)
+
+    def of_component(log_weight: Array, mean: Array, cov: Array) -> Array:
+        joint = _sandwich(on_true, cov) + _sandwich(on_noise, noise)
+        given = condition(jnp.sum(on_true * mean, -1) + shift, joint, marks, known)
+        centre, cov = given.mean[index], given.cov[np.ix_(index, index)]
+
+        def at(scale: Any) -> Array:
+            own = blur * jnp.diagonal(cov) + (jnp.where(logistic, scale, 1.0) * widths) ** 2
+            full = jnp.where(np.eye(len(index), dtype=bool), jnp.where(bounded, own, 1.0), cov)
+            return log_rectangle(
+                lower - centre, upper - centre, full, count=limits, most=most, accuracy=accuracy
+            )
+
+        if not logistic.any():
+            return log_weight + given.log_density + at(1.0)
+        scales, log_shares = (jnp.asarray(x, eye.dtype) for x in _logistic_scales(accuracy))
+        return log_weight + given.log_density + log_sum(jax.vmap(at)(scales) + log_shares)
+
+    laws = _components(form)
+    if len(laws) == 1:
+        return of_component(*laws[0])
+    return log_sum(jax.vmap(of_component)(*map(jnp.stack, zip(*laws, strict=True))))
+
+
+def _sandwich(rows: Array, cov: Array) -> Array:
+    """rows @ cov @ rowsᵀ as plain arithmetic, which fuses over a table's rows."""
+    left = jnp.sum(rows[:, :, None] * cov, 1)
+    return jnp.sum(left[:, None, :] * rows, -1)

@@ -1,0 +1,296 @@
+"""The selections that a user states: boxes, linear cuts, completeness curves and functions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from copulalik.data.indexes import as_mapping, check_positional
+from copulalik.data.problems import listed
+from copulalik.likelihood.cells.noise import Opaque, as_pytree
+from copulalik.numerics.logspace import as_float
+from copulalik.numerics.masks import unmasked
+from copulalik.populations.checks import concrete
+from copulalik.selection.base import AllOf, Columns, Selection, acts_on, numbers
+from copulalik.selection.gates import Cut, FunctionGate, Gate, Ramp
+
+
+def _idle(given: Any, nothing: Callable[[np.ndarray], np.ndarray]) -> tuple[Any, ...]:
+    """The names or positions whose fixed entries have no effect, and need no compiled code."""
+
+    def is_idle(entry: Any) -> bool:
+        fixed = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(entry))
+        return fixed and bool(nothing(np.asarray(unmasked(entry), float)).all())
+
+    if isinstance(given, Mapping):
+        return tuple(sorted(name for name, entry in given.items() if is_idle(entry)))
+    if isinstance(array := numbers(given, "It"), np.ndarray) and array.ndim:
+        return tuple(np.flatnonzero(nothing(np.atleast_2d(array)).all(0)).tolist())
+    if isinstance(given, list | tuple) and array.ndim == 1:  # some entries are parameters
+        return tuple(k for k, entry in enumerate(given) if is_idle(entry))
+    return ()
+
+
+def _by_name(given: Any, idle: tuple[Any, ...], columns: Columns, what: str) -> dict[str, Array]:
+    """Each variable's entry, from one for all, one for each, one for each cell, or a dict."""
+    names, size = columns.names, len(columns.names)
+    if given is None:
+        return {}
+    if isinstance(given, Mapping):
+        columns.require(given, what)
+        kept = [name for name in given if name not in idle]
+        return {name: columns.by_row(given[name], f"{what}[{name!r}]") for name in kept}
+    shape, count = jnp.shape(given), columns.rows
+    if shape in {(), (count, 1)} or (size == 1 and shape == (count,)):
+        return dict.fromkeys(names, columns.by_row(jnp.ravel(given), what))
+    if shape not in {(size,), (1, size), (count, size)}:
+        raise ValueError(
+            f"{what} has shape {shape}, but there are {count} rows of {listed(names)}. Give one "
+            f"number for each variable, one for each cell, or a dict like {{{names[-1]!r}: ...}}."
+        )
+    kept = [k for k in range(size) if k not in idle]
+    return {names[k]: columns.by_row(given[..., k], what) for k in kept}
+
+
+def _bound(given: Array | None, none: float) -> Array | None:
+    return None if given is None else jnp.where(jnp.isnan(given), none, given)
+
+
+def _require_order(lower: Any, upper: Any) -> None:
+    if lower is None and upper is None:
+        raise ValueError("Give `lower`, `upper` or both. For no selection, pass selection=None.")
+    if isinstance(lower, Mapping) and isinstance(upper, Mapping):
+        pairs = [(lower[name], upper[name]) for name in lower if name in upper]
+    else:
+        pairs = [(lower, upper)]
+    for pair in pairs:
+        fixed = all(isinstance(bound, np.ndarray) for bound in pair)
+        alike = fixed and (pair[0].shape == pair[1].shape or min(b.size for b in pair) == 1)
+        if alike and (pair[0] >= pair[1]).any():
+            raise ValueError(
+                "`lower` is not below `upper`, so nothing could be selected. They bound the "
+                "objects that are kept."
+            )
+
+
+class Truncation(Selection):
+    """Keep the objects inside a box, its faces included.
+
+    Args:
+        lower, upper: one number for all variables, one for each variable, one for each cell, or a
+            dict by name of numbers or (N,) arrays. None or NaN is no bound.
+        on: whether the box holds the "measured" or the "true" values.
+    """
+
+    lower: Any
+    upper: Any
+    on: str = eqx.field(static=True)
+    idle: tuple[tuple[Any, ...], ...] = eqx.field(static=True, repr=False)
+
+    def __init__(self, lower: Any = None, upper: Any = None, *, on: str = "measured") -> None:
+        lower, upper = as_mapping(lower), as_mapping(upper)
+        check_positional(lower=lower, upper=upper)
+        self.lower, self.upper = numbers(lower, "lower"), numbers(upper, "upper")
+        self.on = acts_on(on)
+        self.idle = _idle(lower, lambda a: ~(a > -np.inf)), _idle(upper, lambda a: ~(a < np.inf))
+        _require_order(self.lower, self.upper)
+
+    @property
+    def positional(self) -> bool:
+        bounds = [b for b in (self.lower, self.upper) if not isinstance(b, Mapping | None)]
+        return any(b.ndim and b.shape[-1] > 1 for b in bounds)
+
+    def gates(self, columns: Columns) -> tuple[Gate, ...]:
+        lower = _by_name(self.lower, self.idle[0], columns, "The truncation's lower")
+        upper = _by_name(self.upper, self.idle[1], columns, "The truncation's upper")
+        gates = []
+        for name in filter({*lower, *upper}.__contains__, columns.names):
+            used, weights, offset = columns.weighted({name: jnp.ones(())})
+            bounds = _bound(lower.get(name), -jnp.inf), _bound(upper.get(name), jnp.inf)
+            gates.append(Cut(used, self.on == "true", weights, offset, *bounds))
+        return tuple(gates)
+
+
+class _Combination(Selection):
+    """A selection on a weighted sum of the variables."""
+
+    coefficients: Any
+    on: str = eqx.field(static=True)
+    idle: tuple[Any, ...] = eqx.field(static=True, repr=False)
+
+    def _read(
+        self, coefficients: Any, on: str, **by_row: object
+    ) -> tuple[Any, str, tuple[Any, ...]]:
+        coefficients = {coefficients: 1.0} if isinstance(coefficients, str) else coefficients
+        coefficients = as_mapping(coefficients)
+        check_positional(coefficients=coefficients, **by_row)
+        weights = numbers(coefficients, "coefficients")
+        known = [concrete(leaf) for leaf in jax.tree.leaves(weights)]
+        if not known or not all(a is None or np.isfinite(a).all() for a in known):
+            raise ValueError("coefficients must be finite: give 0 for a variable that is not used.")
+        if all(isinstance(a, np.ndarray) and not a.any() for a in jax.tree.leaves(weights)):
+            raise ValueError("Every coefficient is 0, so the selection depends on no variable.")
+        return weights, acts_on(on), _idle(coefficients, lambda a: a == 0)
+
+    @property
+    def positional(self) -> bool:
+        return not isinstance(self.coefficients, Mapping)
+
+    def _weighted(self, columns: Columns) -> tuple[Any, Any, Array]:
+        if self.positional and not jnp.ndim(self.coefficients) and len(columns.names) > 1:
+            raise ValueError(
+                f"Say which of {listed(columns.names)} the selection acts on: give a name, a dict "
+                "by name, or one coefficient for each."
+            )
+        return columns.weighted(_by_name(self.coefficients, self.idle, columns, "coefficients"))
+
+
+class LinearCut(_Combination):
+    """Keep the objects with lower ≤ Σ coefficient · value ≤ upper.
+
+    x + βy ≥ α is `LinearCut({"x": 1, "y": β}, lower=α)`.
+
+    Args:
+        coefficients: one for each variable, or a dict by name.
+        lower, upper: a number, or one for each row. None or NaN is no bound.
+        on: whether the sum is of "measured" or "true" values.
+    """
+
+    lower: Any
+    upper: Any
+
+    def __init__(
+        self, coefficients: Any, lower: Any = None, upper: Any = None, *, on: str = "measured"
+    ) -> None:
+        self.coefficients, self.on, self.idle = self._read(
+            coefficients, on, lower=lower, upper=upper
+        )
+        self.lower, self.upper = numbers(lower, "lower"), numbers(upper, "upper")
+        _require_order(self.lower, self.upper)
+
+    def gates(self, columns: Columns) -> tuple[Gate, ...]:
+        used, weights, offset = self._weighted(columns)
+        lower, upper = (
+            None if bound is None else _bound(columns.by_row(bound, "The cut's bound"), none)
+            for bound, none in ((self.lower, -jnp.inf), (self.upper, jnp.inf))
+        )
+        return (Cut(used, self.on == "true", weights, offset, lower, upper),)
+
+
+class Completeness(_Combination):
+    """Keep an object with probability F((value - midpoint) / width).
+
+    Args:
+        coefficients: the variable's name or, for a weighted sum of variables, as in `LinearCut`.
+        midpoint: where half of the objects are kept; a number, or one for each row.
+        width: the same. It is negative where large values are lost, as with magnitudes.
+        curve: "probit" for the normal cdf as F, or "logistic".
+        on: whether the value is the "measured" or the "true" one.
+    """
+
+    midpoint: Any
+    width: Any
+    curve: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        coefficients: Any,
+        midpoint: Any,
+        width: Any,
+        *,
+        curve: str = "probit",
+        on: str = "measured",
+    ) -> None:
+        if curve not in ("probit", "logistic"):
+            raise ValueError(f"curve={curve!r} is unknown. Choose 'probit' or 'logistic'.")
+        self.coefficients, self.on, self.idle = self._read(
+            coefficients, on, midpoint=midpoint, width=width
+        )
+        self.midpoint, self.width = numbers(midpoint, "midpoint"), numbers(width, "width")
+        self.curve = curve
+        for name, given in (("midpoint", self.midpoint), ("width", self.width)):
+            if (known := concrete(given)) is not None and not np.isfinite(known).all():
+                raise ValueError(f"{name} must be finite, for every row.")
+        if (known := concrete(self.width)) is not None and (known == 0).any():
+            raise ValueError("width is 0. For a sharp edge, use a Truncation or a LinearCut.")
+
+    def gates(self, columns: Columns) -> tuple[Gate, ...]:
+        used, weights, offset = self._weighted(columns)
+        offset = offset - columns.by_row(self.midpoint, "midpoint")
+        width = columns.by_row(self.width, "width")
+        return (Ramp(used, self.on == "true", weights, offset, width, self.curve == "logistic"),)
+
+
+class SelectionFunction(Selection):
+    """Keep an object with the probability that a function gives, integrated by quasi-Monte Carlo.
+
+    Args:
+        function: a JAX function of one object's vector of values and then of its covariates. It
+            may close over parameters. It must be continuous: write a sharp cut as a `Truncation`
+            or a `LinearCut`, or use `Injections`.
+        variables: the names of the values that it takes, in order; by default all.
+        covariates: arrays with N leading entries, such as the depth of each object's field.
+        log: whether it returns the logarithm of the probability.
+        on: whether it takes "measured" or "true" values.
+    """
+
+    held: Any
+    covariates: tuple[Any, ...]
+    variables: tuple[str, ...] | None = eqx.field(static=True)
+    log: bool = eqx.field(static=True)
+    on: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        variables: str | Sequence[str] | None = None,
+        *,
+        covariates: Sequence[Any] = (),
+        log: bool = False,
+        on: str = "measured",
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"function is a {type(function).__name__}, which cannot be called.")
+        if not isinstance(covariates, list | tuple):
+            covariates = [covariates]
+        check_positional(covariates=dict(enumerate(covariates)))
+        self.held, self.log, self.on = as_pytree(function), bool(log), acts_on(on)
+        self.covariates = tuple(numbers(c, "A covariate") for c in covariates)
+        names = (variables,) if isinstance(variables, str) else variables
+        self.variables = None if names is None else tuple(names)
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        """The function as it was given."""
+        return self.held.function if isinstance(self.held, Opaque) else self.held
+
+    @property
+    def positional(self) -> bool:
+        return self.variables is None
+
+    def gates(self, columns: Columns) -> tuple[Gate, ...]:
+        names, outside = self.variables or columns.names, list(columns.known)
+        columns.require(names, "The selection function")
+        places = tuple(~outside.index(n) if n in outside else columns.position(n) for n in names)
+        used = tuple(sorted({k for k in places if k >= 0}))
+        arrays = tuple(map(as_float, self.covariates)), tuple(columns.known.values())
+        return (FunctionGate(used, self.on == "true", self.held, *arrays, places, self.log),)
+
+
+def as_selection(given: Any) -> Selection:
+    """What `selection=` stands for. A list means all of its entries."""
+    if isinstance(given, Selection):
+        return given
+    if isinstance(given, list | tuple) and given:
+        return AllOf(given)
+    if callable(given) and not isinstance(given, type | dist.Distribution):
+        return SelectionFunction(given)
+    raise TypeError(
+        f"selection is a {type(given).__name__}. Give a Truncation, a LinearCut, a Completeness, "
+        "Injections, or a function from an object's values to its probability of being kept."
+    )

@@ -1,0 +1,222 @@
+"""Gates with no closed form, by quasi-Monte Carlo with fixed points.
+
+An object is built one variable at a time, and mixtures are summed, so the estimate is a smooth
+function of the parameters and its gradient is that of its value.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from copulalik.likelihood.cells.mock import add_noise
+from copulalik.likelihood.forms.base import CopulaForm, Form, MixtureForm, NormalForm
+from copulalik.likelihood.forms.curve import Arc
+from copulalik.likelihood.forms.linear_regression import Linear
+from copulalik.likelihood.forms.regression import Response
+from copulalik.likelihood.row import Row
+from copulalik.numerics.logspace import log_sum
+from copulalik.numerics.quadrature.qmc_points import sobol
+from copulalik.numerics.special import normal
+from copulalik.populations.marginals.marginal import Marginal
+from copulalik.selection import jumps
+from copulalik.selection.gates import Cut, FunctionGate, Gate
+from copulalik.selection.steps import Bounds, DrawBounds, ScoredMarginal, Step, step, within
+
+BLOCKS = 16  # of one Sobol' sequence. Rows take turns, so that their errors cancel
+_POINTS = 512  # in a block, at accuracy 1
+_BY_INJECTIONS = "Find it from simulated objects: simulate_survey(...).injections()."
+
+
+class _Object(NamedTuple):
+    """The variables drawn so far, and how many exact values among them sit on a point mass."""
+
+    steps: tuple[Step, ...]
+    log_weight: Array
+    atoms: Array
+
+
+def _factor(corr: Array | None, size: int, dtype: Any) -> list[list[Array]]:
+    """Rows of the Cholesky factor, kept off zero where a variable follows from earlier ones."""
+    corr = jnp.eye(size, dtype=dtype) if corr is None else corr
+    rows: list[list[Array]] = []
+    for i in range(size):
+        row: list[Array] = []
+        for j in range(i):
+            row.append((corr[i, j] - _dot(row, rows[j])) / rows[j][j])
+        rows.append([*row, jnp.sqrt(jnp.maximum(1 - _dot(row, row), jnp.finfo(dtype).eps))])
+    return rows
+
+
+def _dot(first: Sequence[Array], second: Sequence[Array]) -> Any:
+    return sum(a * b for a, b in zip(first, second, strict=False))
+
+
+class _Walk(NamedTuple):
+    """One simulated object of a row, from (K, 2) uniform numbers."""
+
+    row: Row
+    gates: Sequence[Gate]
+    is_open: Sequence[Array]
+    valued: bool
+    u: Array
+
+    def _cuts(self, k: int, steps: tuple[Step, ...], true: bool) -> Bounds:
+        """A cut bounds the last of its variables that the row leaves unknown."""
+        cells, found = self.row.cells, []
+        values = [s.true if true else s.measured for s in steps] + [c.mark for c in cells[k:]]
+        for gate, active in zip(self.gates, self.is_open, strict=True):
+            if not isinstance(gate, Cut) or gate.true != true or k not in gate.used:
+                continue
+            if not self.valued and k != gate.used[-1]:
+                continue
+            for j in gate.used[gate.used.index(k) :] if self.valued else ():
+                unknown = ~cells[j].measured | (true & cells[j].blurred)
+                active &= unknown if j == k else ~unknown
+            lower, upper = gate.solved(k, values)
+            found.append((jnp.where(active, lower, -jnp.inf), jnp.where(active, upper, jnp.inf)))
+        return within(*found)
+
+    def _add(self, law: ScoredMarginal, so_far: _Object) -> _Object:
+        steps, k = so_far.steps, len(so_far.steps)
+        cell, factor = self.row.cells[k], _factor(self.row.error_corr, k + 1, self.u.dtype)[k]
+        sums = [g for g in self.gates if isinstance(g, Cut) and len(g.used) > 1 and k in g.used]
+        if law.marginal.has_atoms and any(gate.true or cell.exact for gate in sums):
+            raise ValueError(
+                "A linear cut on a point mass without an error has no smooth integral. Give the "
+                "variable errors, or use a narrow Completeness curve in place of the cut."
+            )
+        reported = (cell.lower, cell.upper) if cell.limited else None
+        bounds = self._cuts(k, steps, True), within(reported, self._cuts(k, steps, False))
+        given = _dot(factor, [s.noise_white for s in steps]), factor[-1]
+        new = step(
+            law, DrawBounds(cell, self.row.noises[k], *given, *bounds, self.valued), self.u[k]
+        )
+        atom = law.marginal.is_atom(cell.value) & ~cell.blurred
+        return _Object((*steps, new), so_far.log_weight + new.log_weight, so_far.atoms + atom)
+
+    def _joint(self, form: CopulaForm, so_far: _Object) -> list[_Object]:
+        first, dtype = len(so_far.steps), self.u.dtype
+        if len(form.marginals) == 1 and len(form.marginals[0].parts) > 1:
+            (whole,) = form.marginals
+            parts = [
+                CopulaForm((Marginal((jnp.zeros((), dtype),), (p,)),), None) for p in whole.parts
+            ]
+            return self.through(MixtureForm(jnp.stack(whole.log_weights), tuple(parts)), so_far)
+        factor = _factor(form.corr, len(form.marginals), dtype)
+        for marginal, row in zip(form.marginals, factor, strict=True):
+            mean = _dot(row, [s.white for s in so_far.steps[first:]])
+            so_far = self._add(ScoredMarginal(marginal, mean, row[-1]), so_far)
+            if len(marginal.parts) > 1:
+                so_far = so_far._replace(log_weight=so_far.log_weight + jumps.in_support(marginal))
+        return [so_far]
+
+    def _curve(self, form: Arc, so_far: _Object) -> list[_Object]:
+        boxed = not self.valued and any(cell.limited for cell in self.row.cells)
+        if boxed or any(isinstance(gate, Cut) for gate in self.gates):
+            raise ValueError(
+                "On a curve, a selection is either a box on measured values or smooth throughout. "
+                + _BY_INJECTIONS
+            )
+        path, (start, end) = form.path, form.path.interval
+        position, tangent, log_weight = path.at(start + self.u[-1, 0] * (end - start))
+        white, scores = normal.score(jnp.log(self.u[:-1]), jnp.log1p(-self.u[:-1])).T
+        away = jnp.sum(path.inverse * white, -1)
+        true = position + form.scatter * (away - tangent * (tangent @ path.metric @ away))
+        factor, steps = _factor(self.row.error_corr, len(true), true.dtype), []
+        for k, (noise, cell) in enumerate(zip(self.row.noises, self.row.cells, strict=True)):
+            measured = add_noise(noise, cell, true[k], _dot(factor[k], list(scores)))
+            steps.append(Step(true[k], measured, white[k], scores[k], 0.0 * white[k]))
+        # Rows that need more than a factor of their own give NaN, and then an error.
+        log_weight += jnp.log(end - start) - form.log_total + (jnp.nan if self.valued else 0.0)
+        return [_Object(tuple(steps), so_far.log_weight + log_weight, so_far.atoms)]
+
+    def through(self, form: Form, so_far: _Object) -> list[_Object]:
+        """The object with the form's variables added, once for each of its components."""
+        if isinstance(form, MixtureForm):
+            starts = [so_far._replace(log_weight=so_far.log_weight + w) for w in form.log_weights]
+            pairs = zip(form.components, starts, strict=True)
+            return [found for pair in pairs for found in self.through(*pair)]
+        if isinstance(form, NormalForm | CopulaForm):
+            return self._joint(form.as_joint() if isinstance(form, NormalForm) else form, so_far)
+        if isinstance(form, Linear) and (form.df is None or form.general is not None):
+            return self.through(form.general or form._blend(), so_far)
+        if isinstance(form, Response):
+            first, found = len(so_far.steps), []
+            for x in [so_far] if form.predictors is None else self.through(form.predictors, so_far):
+                true = jnp.array([s.true for s in x.steps[first:]], self.u.dtype)
+                found += self.through(form._response(true), x)
+            return found
+        if isinstance(form, Arc) and not so_far.steps:
+            return self._curve(form, so_far)
+        raise ValueError(f"This population's selection cannot be integrated. {_BY_INJECTIONS}")
+
+
+def shifts(count: int, size: int, accuracy: int) -> np.ndarray:
+    """For each of `count` rows, the bits that turn the first block of points into its own."""
+    cells = _cells(size, accuracy).reshape(BLOCKS, -1, 2 * size + 2)
+    return (cells[:, 0] ^ cells[0, 0])[np.arange(count) % BLOCKS]
+
+
+def _cells(size: int, accuracy: int) -> np.ndarray:
+    total = BLOCKS * _POINTS * 4 ** (accuracy - 1)
+    return (sobol(total, 2 * size + 2) * total).astype(np.int32)
+
+
+def _terms(
+    form: Form, row: Row, gates: Sequence[Gate], opened: Any, valued: bool, u: Array
+) -> tuple[Array, Array, Array]:
+    """For each point and component: the log weight, and the true and the measured values."""
+
+    def one(u: Array) -> tuple[Array, Array, Array]:
+        start = _Object((), jnp.zeros((), u.dtype), jnp.zeros((), jnp.int32))
+        found = _Walk(row, gates, opened, valued, u).through(form, start)
+        steps, log_weights, atoms = jax.tree.map(lambda *x: jnp.stack(x), *found)
+        # A probability outweighs any density.
+        most = jnp.where(jnp.isneginf(log_weights), 0, atoms).max()
+        true, measured = (jnp.stack([s[field] for s in steps], -1) for field in (0, 1))
+        return jnp.where(atoms < most, -jnp.inf, log_weights), true, measured
+
+    log_weights, true, measured = jax.vmap(one)(u)
+    return log_weights.ravel(), *(x.reshape(-1, len(row.cells)) for x in (true, measured))  # type: ignore[return-value]
+
+
+def log_share(
+    form: Form,
+    row: Row,
+    gates: Sequence[Gate],
+    is_open: Sequence[Array],
+    shift: Array,
+    valued: bool,
+    accuracy: int,
+) -> Array:
+    """The log probability of passing the open gates, given the row's cells if it is `valued`.
+
+    Otherwise the cells hold only bounds, and their probability is included.
+    """
+    size, dtype = len(row.cells), row.cells[0].value.dtype
+    cells = _cells(size, accuracy)
+    u = ((cells[: len(cells) // BLOCKS] ^ shift).astype(dtype) + 0.5) / len(cells)
+    # The leading coordinates are the most even, so the true values take them.
+    u = jnp.stack([u[:, : size + 1], u[:, size + 1 :]], -1)
+    if valued and any(isinstance(gate, Cut) for gate in gates):
+        both = [jnp.stack([active, jnp.zeros_like(active)]) for active in is_open]
+        twice = jax.vmap(lambda opened: _terms(form, row, gates, opened, True, u))(both)
+        (log_weights, plain), true, measured = twice[0], twice[1][0], twice[2][0]
+    else:
+        log_weights, true, measured = _terms(form, row, gates, is_open, valued, u)
+        plain = log_weights
+    fault = jnp.zeros((), dtype)
+    for gate, active in zip(gates, is_open, strict=True):
+        if isinstance(gate, Cut):
+            continue
+        values = true if gate.true else measured
+        log_pass = jax.vmap(gate.log_pass)(values)
+        log_weights += jnp.where(active, log_pass, 0.0)
+        if isinstance(gate, FunctionGate):
+            fault += jnp.where(active, jumps.in_function(gate, values, log_pass), 0.0)
+    whole = log_sum(plain) if valued else np.log(len(u))
+    return log_sum(log_weights) - jnp.where(jnp.isneginf(whole), 0.0, whole) + fault
