@@ -22,10 +22,10 @@ from copulalik.inference.reweighting import Reweighting, reweight, tune_approxim
 from copulalik.likelihood.cells.noise import LinearNoise, LogNormalNoise, ProportionalNoise
 from copulalik.likelihood.forms import curve, sky_circle  # noqa: F401  (they register forms)
 from copulalik.likelihood.s_construction import observed_correlation
-from copulalik.likelihood.table import log_likelihood
 from copulalik.likelihood.true_values import TrueValues, membership, true_values
 from copulalik.numerics.rectangle.probability import mvn_logcdf
 from copulalik.observation.convolved import Convolved
+from copulalik.observation.log_likelihood import log_likelihood
 from copulalik.observation.observed import Observed, observe
 from copulalik.observation.plan import Plan
 from copulalik.observation.planning import plan
@@ -41,9 +41,9 @@ from copulalik.populations.relations.sky_circle import SkyCircle
 from copulalik.populations.relations.subspace import Hyperplane, Subspace
 from copulalik.populations.tails import log_cdf, log_sf, quantile
 from copulalik.saving import load
-from copulalik.selection.base import AllOf, Approximate
+from copulalik.selection.base import AllOf, Approximate, SelectionFunction
 from copulalik.selection.injections import InjectionReport, Injections
-from copulalik.selection.kinds import Completeness, LinearCut, SelectionFunction, Truncation
+from copulalik.selection.kinds import Completeness, LinearCut, Truncation
 from copulalik.selection.selected import SelectionWarning
 from copulalik.selection.survey import Survey, simulate_survey
 

@@ -9,8 +9,7 @@ from copulalik.data import Measurements
 from copulalik.data.problems import listed
 from copulalik.inference.result.fit import Fit
 from copulalik.likelihood.cells.noise import read_noise
-from copulalik.selection.base import Selection
-from copulalik.selection.kinds import as_selection
+from copulalik.selection.base import Selection, as_selection
 from copulalik.selection.selected import Selected
 
 

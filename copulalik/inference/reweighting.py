@@ -19,8 +19,7 @@ from copulalik.inference.planning.report import Recipe
 from copulalik.inference.result import checks
 from copulalik.inference.result.diagnostics import ESS_LIMIT
 from copulalik.inference.result.fit import Fit, visible
-from copulalik.selection.base import Approximate
-from copulalik.selection.kinds import as_selection
+from copulalik.selection.base import Approximate, as_selection
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -1,8 +1,5 @@
 """The log likelihood of each row of a table."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -13,23 +10,20 @@ from copulalik.data.float32_check import check_precision
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import listed
 from copulalik.likelihood.cells.kernel import Noise
-from copulalik.likelihood.cells.noise import read_noise
-from copulalik.likelihood.forms.base import Form, MixtureForm, form_of
+from copulalik.likelihood.forms.base import Form, MixtureForm
 from copulalik.likelihood.planned.evaluate import log_table
 from copulalik.likelihood.planned.nodes import Nodes, NodeTree, obstacle, serves
 from copulalik.likelihood.row import Row, Settings, compiled, rows_of, split_rows, unmarked
-from copulalik.likelihood.support import check_support
 from copulalik.numerics.logspace import as_float, log_sum
-from copulalik.observation.plan import Plan, opened
 
 METHODS = ("auto", "exact", "moment", "ratio")
 FEW = 2  # variables integrated together, up to which the adaptive integral is quick
 _MOST_BY_DEFAULT = 8
 
 
-def check_arguments(population: Any, data: Any, method: str, accuracy: int) -> None:
+def check_arguments(population: object, data: object, method: str, accuracy: int) -> None:
     """Refuse arguments of the wrong kind or shape, and warn if float32 is too coarse."""
-    if isinstance(data, Plan):
+    if isinstance(getattr(data, "data", None), Measurements):
         raise TypeError("Only log_likelihood and observe take a plan. Pass its table, plan.data.")
     if not isinstance(data, Measurements):
         raise TypeError(
@@ -122,67 +116,3 @@ def _log_adaptive(settings: Settings, form: Form, data: Measurements, table: Row
         return map_rows(log_row, arrays, level=level, group=group * 1, chunk=chunk)
     # All rows cost the same, and less than sorting them would.
     return jnp.where(empty, 0.0, map_rows(log_row, arrays, chunk=chunk))
-
-
-def _only(data: Measurements, names: Sequence[str]) -> Measurements:
-    """The table with every other variable missing."""
-    kept = np.isin(np.arange(len(data.names)), data._positions(tuple(names)))
-    gaps = {"value": np.nan, "lower": -np.inf, "upper": np.inf}
-    fields: dict[str, Any] = {k: jnp.where(kept, getattr(data, k), gap) for k, gap in gaps.items()}
-    fields["layout"] = type(data.layout)(*(tuple((kept & kind).tolist()) for kind in data.layout))
-    return data._with(fields)
-
-
-def log_likelihood(
-    population: dist.Distribution,
-    data: Measurements | Plan,
-    *,
-    method: str = "auto",
-    noise: Any = None,
-    selection: Any = None,
-    accuracy: int = 1,
-    variables: str | Sequence[str] | None = None,
-    given: str | Sequence[str] | None = None,
-) -> Array:
-    """The log likelihood of each row of `data`, times its weight: an (N,) array.
-
-    A measured cell contributes a density, a censored one a probability, a missing one nothing.
-
-    Args:
-        population: the distribution of the true values. Parameters may differ from row to row.
-        data: the table, or a `plan` of it, which is far faster near the population it was made for.
-        method: "exact" integrates over the true values. "moment" and "ratio" are the S
-            construction of Feldmann (2019). "auto" is "exact" if at most two variables need
-            integrating together, or at most eight and a plan could serve, and otherwise "moment".
-        noise: the error law, for all variables or as a list or a dict by name: a standardised
-            distribution that each cell's error scales, a function (true, error) -> distribution
-            of the measured value, or a name such as "laplace". The default is normal.
-        selection: which objects could enter the table: a `Truncation`, `LinearCut`,
-            `Completeness`, `SelectionFunction` or `Injections`. Each row is then conditioned on
-            having been selected (Hinton, Kim & Davis 2017, eq. 8).
-        accuracy: 1, 2, 3, ...; each step makes every quadrature rule finer.
-        variables: use only these variables; the rest are integrated out (eq. 15).
-        given: condition on the cells of these variables (eq. 17).
-    """
-    data, noise, selection, nodes = opened(data, noise, selection)
-    check_arguments(population, data, method, accuracy)
-    check_support(population, data)
-    form, noises = form_of(population, len(data)), read_noise(noise, data)
-    if variables is None and given is None and selection is None:
-        return log_rows(Settings(method, accuracy), form, data, noises, nodes.cells)
-
-    wanted, known = ([x] if isinstance(x, str) else list(x or ()) for x in (variables, given))
-    if both := [name for name in wanted if name in known]:
-        raise ValueError(f"{listed(both)} is in both `variables` and `given`. Keep it in one.")
-    joint = data if variables is None else _only(data, wanted + known)
-    tables = [joint, _only(data, known)] if known else [joint]
-    if selection is None:
-        settings = Settings(resolve(method, form, rows_of(joint, noises)), accuracy)
-        terms = [log_rows(settings, form, table, noises) for table in tables]
-    else:
-        from copulalik.selection.selected import log_tables  # which builds on log_rows
-
-        terms = log_tables(
-            selection, population, data, tables, noises, Settings(method, accuracy), nodes
-        )
-    return terms[0] - terms[1] if known else terms[0]

@@ -26,8 +26,8 @@ from copulalik.numerics.logspace import as_float
 from copulalik.observation.plan import Plan, opened
 from copulalik.observation.predicting import predicting
 from copulalik.populations.checks import concrete
+from copulalik.selection.base import as_selection
 from copulalik.selection.injections import InjectionReport
-from copulalik.selection.kinds import as_selection
 from copulalik.selection.selected import Selected
 from copulalik.selection.survey import MOST_TRIES, draw_selected
 

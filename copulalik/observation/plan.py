@@ -10,9 +10,8 @@ from copulalik.data.measurements import Measurements
 from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.planned.nodes import TableNodes, nodes_in
 from copulalik.populations.checks import is_traced
-from copulalik.selection.base import Selection, unwrapped
+from copulalik.selection.base import Selection, as_selection, unwrapped
 from copulalik.selection.gates import Cut
-from copulalik.selection.kinds import as_selection
 
 
 class Plan(eqx.Module):

@@ -1,18 +1,21 @@
-"""What all selections share, and the ways of combining them."""
+"""What all selections share: how they combine, and how `selection=` is read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 
+from copulalik.data.indexes import check_positional
 from copulalik.data.problems import listed
+from copulalik.likelihood.cells.noise import Opaque, as_pytree
 from copulalik.numerics.logspace import as_float
 from copulalik.numerics.masks import unmasked
-from copulalik.selection.gates import Gate
+from copulalik.selection.gates import FunctionGate, Gate
 
 
 class Columns(NamedTuple):
@@ -75,8 +78,6 @@ class AllOf(Selection):
     parts: tuple[Selection, ...]
 
     def __init__(self, parts: Sequence[Any]) -> None:
-        from copulalik.selection.kinds import as_selection  # which builds on this file
-
         self.parts = tuple(map(as_selection, parts))
         if whole := [type(part).__name__ for part in self.parts if isinstance(part, Whole)]:
             raise TypeError(
@@ -125,6 +126,76 @@ class Given(Whole):
     selection: Selection
     known: dict[str, Array]
     names: tuple[str, ...] = eqx.field(static=True)
+
+
+class SelectionFunction(Selection):
+    """Keep an object with the probability that a function gives, integrated by quasi-Monte Carlo.
+
+    Args:
+        function: a JAX function of one object's vector of values and then of its covariates. It
+            may close over parameters. It must be continuous: write a sharp cut as a `Truncation`
+            or a `LinearCut`, or use `Injections`.
+        variables: the names of the values that it takes, in order; by default all.
+        covariates: arrays with N leading entries, such as the depth of each object's field.
+        log: whether it returns the logarithm of the probability.
+        on: whether it takes "measured" or "true" values.
+    """
+
+    held: Any
+    covariates: tuple[Any, ...]
+    variables: tuple[str, ...] | None = eqx.field(static=True)
+    log: bool = eqx.field(static=True)
+    on: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        variables: str | Sequence[str] | None = None,
+        *,
+        covariates: Sequence[Any] = (),
+        log: bool = False,
+        on: str = "measured",
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"function is a {type(function).__name__}, which cannot be called.")
+        if not isinstance(covariates, list | tuple):
+            covariates = [covariates]
+        check_positional(covariates=dict(enumerate(covariates)))
+        self.held, self.log, self.on = as_pytree(function), bool(log), acts_on(on)
+        self.covariates = tuple(numbers(c, "A covariate") for c in covariates)
+        names = (variables,) if isinstance(variables, str) else variables
+        self.variables = None if names is None else tuple(names)
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        """The function as it was given."""
+        return self.held.function if isinstance(self.held, Opaque) else self.held
+
+    @property
+    def positional(self) -> bool:
+        return self.variables is None
+
+    def gates(self, columns: Columns) -> tuple[Gate, ...]:
+        names, outside = self.variables or columns.names, list(columns.known)
+        columns.require(names, "The selection function")
+        places = tuple(~outside.index(n) if n in outside else columns.position(n) for n in names)
+        used = tuple(sorted({k for k in places if k >= 0}))
+        arrays = tuple(map(as_float, self.covariates)), tuple(columns.known.values())
+        return (FunctionGate(used, self.on == "true", self.held, *arrays, places, self.log),)
+
+
+def as_selection(given: Any) -> Selection:
+    """What `selection=` stands for. A list means all of its entries."""
+    if isinstance(given, Selection):
+        return given
+    if isinstance(given, list | tuple) and given:
+        return AllOf(given)
+    if callable(given) and not isinstance(given, type | dist.Distribution):
+        return SelectionFunction(given)
+    raise TypeError(
+        f"selection is a {type(given).__name__}. Give a Truncation, a LinearCut, a Completeness, "
+        "Injections, or a function from an object's values to its probability of being kept."
+    )
 
 
 def unwrapped(selection: Selection, names: tuple[str, ...], count: int) -> tuple[Any, Columns]:

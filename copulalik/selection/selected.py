@@ -24,11 +24,10 @@ from copulalik.populations.checks import concrete, is_traced
 from copulalik.populations.marginals.marginal import PointMass
 from copulalik.populations.relations.subspace import FLAT
 from copulalik.selection import folding, jumps
-from copulalik.selection.base import Approximate, Selection, unwrapped
+from copulalik.selection.base import Approximate, Selection, as_selection, unwrapped
 from copulalik.selection.facts import facts_of
 from copulalik.selection.gates import Cut, Gate
 from copulalik.selection.injections import InjectionReport, Injections
-from copulalik.selection.kinds import as_selection
 from copulalik.selection.rows import integrands, log_selected, log_selected_rows
 
 _log_selected = row.compiled(log_selected)

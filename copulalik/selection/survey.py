@@ -16,11 +16,10 @@ from copulalik.likelihood.cells.mock import Censoring, draw_measured, in_table_o
 from copulalik.likelihood.cells.noise import read_noise
 from copulalik.likelihood.table import check_arguments
 from copulalik.populations.regression import log_density, size_of
-from copulalik.selection.base import Selection, unwrapped
+from copulalik.selection.base import Selection, as_selection, unwrapped
 from copulalik.selection.folding import log_passing
 from copulalik.selection.gates import Gate
 from copulalik.selection.injections import Injections
-from copulalik.selection.kinds import as_selection
 
 MOST_TRIES = 100_000
 

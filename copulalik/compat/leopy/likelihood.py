@@ -17,8 +17,8 @@ from copulalik.compat.leopy.families import Family
 from copulalik.compat.leopy.observation import Observation, numbered
 from copulalik.data import Measurements
 from copulalik.data.problems import refuse, warn
-from copulalik.likelihood.table import log_likelihood
 from copulalik.numerics.masks import unmasked
+from copulalik.observation.log_likelihood import log_likelihood
 from copulalik.populations.copula import Copula
 from copulalik.populations.dependence import correlation
 

@@ -1,0 +1,81 @@
+"""The public likelihood of a table: population, measurements and selection together."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from copulalik.data.measurements import Measurements
+from copulalik.data.problems import listed
+from copulalik.likelihood.cells.noise import read_noise
+from copulalik.likelihood.forms.base import form_of
+from copulalik.likelihood.row import Settings, rows_of
+from copulalik.likelihood.support import check_support
+from copulalik.likelihood.table import check_arguments, log_rows, resolve
+from copulalik.observation.plan import Plan, opened
+from copulalik.selection.selected import log_tables
+
+
+def _only(data: Measurements, names: Sequence[str]) -> Measurements:
+    """The table with every other variable missing."""
+    kept = np.isin(np.arange(len(data.names)), data._positions(tuple(names)))
+    gaps = {"value": np.nan, "lower": -np.inf, "upper": np.inf}
+    fields: dict[str, Any] = {k: jnp.where(kept, getattr(data, k), gap) for k, gap in gaps.items()}
+    fields["layout"] = type(data.layout)(*(tuple((kept & kind).tolist()) for kind in data.layout))
+    return data._with(fields)
+
+
+def log_likelihood(
+    population: dist.Distribution,
+    data: Measurements | Plan,
+    *,
+    method: str = "auto",
+    noise: Any = None,
+    selection: Any = None,
+    accuracy: int = 1,
+    variables: str | Sequence[str] | None = None,
+    given: str | Sequence[str] | None = None,
+) -> Array:
+    """The log likelihood of each row of `data`, times its weight: an (N,) array.
+
+    A measured cell contributes a density, a censored one a probability, a missing one nothing.
+
+    Args:
+        population: the distribution of the true values. Parameters may differ from row to row.
+        data: the table, or a `plan` of it, which is far faster near the population it was made for.
+        method: "exact" integrates over the true values. "moment" and "ratio" are the S
+            construction of Feldmann (2019). "auto" is "exact" if at most two variables need
+            integrating together, or at most eight and a plan could serve, and otherwise "moment".
+        noise: the error law, for all variables or as a list or a dict by name: a standardised
+            distribution that each cell's error scales, a function (true, error) -> distribution
+            of the measured value, or a name such as "laplace". The default is normal.
+        selection: which objects could enter the table: a `Truncation`, `LinearCut`,
+            `Completeness`, `SelectionFunction` or `Injections`. Each row is then conditioned on
+            having been selected (Hinton, Kim & Davis 2017, eq. 8).
+        accuracy: 1, 2, 3, ...; each step makes every quadrature rule finer.
+        variables: use only these variables; the rest are integrated out (eq. 15).
+        given: condition on the cells of these variables (eq. 17).
+    """
+    data, noise, selection, nodes = opened(data, noise, selection)
+    check_arguments(population, data, method, accuracy)
+    check_support(population, data)
+    form, noises = form_of(population, len(data)), read_noise(noise, data)
+    if variables is None and given is None and selection is None:
+        return log_rows(Settings(method, accuracy), form, data, noises, nodes.cells)
+
+    wanted, known = ([x] if isinstance(x, str) else list(x or ()) for x in (variables, given))
+    if both := [name for name in wanted if name in known]:
+        raise ValueError(f"{listed(both)} is in both `variables` and `given`. Keep it in one.")
+    joint = data if variables is None else _only(data, wanted + known)
+    tables = [joint, _only(data, known)] if known else [joint]
+    if selection is None:
+        settings = Settings(resolve(method, form, rows_of(joint, noises)), accuracy)
+        terms = [log_rows(settings, form, table, noises) for table in tables]
+    else:
+        terms = log_tables(
+            selection, population, data, tables, noises, Settings(method, accuracy), nodes
+        )
+    return terms[0] - terms[1] if known else terms[0]
