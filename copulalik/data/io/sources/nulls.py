@@ -53,7 +53,7 @@ def _number(text: str) -> float:
 def from_fits(content: bytes, extension: int | str | None) -> RawTable:
     """A binary or ASCII table."""
     from astropy.io import fits
-    from astropy.table import RawTable as AstropyTable
+    from astropy.table import Table as AstropyTable
 
     with fits.open(io.BytesIO(content), character_as_bytes=True) as file:
         kinds = fits.TableHDU | fits.BinTableHDU | fits.GroupsHDU
