@@ -13,6 +13,7 @@ from numpyro.primitives import Messenger
 from copulalik.inference import pareto
 from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
+from copulalik.inference.objective import SAMPLED
 from copulalik.inference.planning.drawing import Draws, drawn
 from copulalik.inference.planning.planner import as_fitted, prepared, replanned
 from copulalik.inference.planning.report import Recipe
@@ -95,9 +96,8 @@ def _posterior(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.nda
     """At each of (S, D) points, the log posterior density and the log likelihood."""
 
     def both(z: Array, arrays: list[Array]) -> Array:
-        run = problem.run(z, arrays)
-        likelihood = run.log_likelihood()
-        return jnp.stack([likelihood + run.log_prior() + run.log_jacobian(), likelihood])
+        loss, likelihood = SAMPLED.loss(problem.run(z, arrays))
+        return jnp.stack([-loss, likelihood])
 
     def each(points: Array, arrays: list[Array]) -> Array:
         return jax.lax.map(lambda z: both(z, arrays), points)

@@ -22,8 +22,8 @@ from copulalik.analyses.regression import model as regression_model
 from copulalik.analyses.regression.result import RegressionFit
 from copulalik.analyses.relation import model as relation_model
 from copulalik.analyses.relation.fitting import RelationFit
-from copulalik.inference.criterion import Criterion
 from copulalik.inference.errors.bootstrap import Bootstrap
+from copulalik.inference.objective import Objective
 from copulalik.inference.planning.report import PlanReport, Recipe
 from copulalik.inference.result.fit import Fit
 from copulalik.inference.reweighting import Reweighting, reselected
@@ -49,7 +49,7 @@ RECORDS: dict[str, type] = {
     "copula.design": model.CopulaDesign,
     "copula.empirical": Empirical,
     "copula.knowledge": Knowledge,
-    "criterion": Criterion,
+    "criterion": Objective,
     "plan.recipe": Recipe,
     "plan.report": PlanReport,
     "regression.design": design.RegressionDesign,
@@ -59,7 +59,7 @@ RECORDS: dict[str, type] = {
     "reweighting": Reweighting,
 }
 # (key of a fit or record, field in older files) -> the field today, or None if it is gone.
-RENAMED: dict[tuple[str, str], str | None] = {}
+RENAMED: dict[tuple[str, str], str | None] = {(key, "criterion"): "objective" for key in FITS}
 
 _NUMPYRO = """
     AsymmetricLaplace Beta BetaProportion CategoricalLogits CategoricalProbs Cauchy Chi2 Delta

@@ -5,7 +5,7 @@ import numpyro
 import numpyro.distributions as dist
 
 import copulalik as cl
-from copulalik.inference.criterion import LIKELIHOOD, objective_of
+from copulalik.inference.objective import LIKELIHOOD
 
 NAMES = ("intercept", "slope", "scatter")
 
@@ -33,6 +33,6 @@ def gumbel(data):
 
 def numbers(fit):
     """A value and gradient away from the maximum, and then the fit's own numbers."""
-    point = objective_of(fit.problem, LIKELIHOOD)(np.array([0.3, 1.0, -0.2]))
+    point = LIKELIHOOD.compile(fit.problem)(np.array([0.3, 1.0, -0.2]))
     estimates = [fit.params[name] for name in NAMES]
     return np.array([point.value, *point.grad, *estimates, fit.log_likelihood, fit.n_rows])

@@ -14,7 +14,7 @@ from copulalik.analyses.copula.correlation_constraints import Knowledge
 from copulalik.analyses.informative import BEYOND_DOUBT, informative
 from copulalik.data import Measurements
 from copulalik.data.problems import listed
-from copulalik.inference.criterion import LASSO
+from copulalik.inference.objective import LASSO
 from copulalik.populations.dependence.precision import complete_precision
 
 ENTRIES, GUESS = "_precision", "_guess_prior"

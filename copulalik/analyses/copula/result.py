@@ -16,8 +16,8 @@ from copulalik.analyses.copula.imputation import filling
 from copulalik.analyses.copula.imputation.source_table import SourceTable
 from copulalik.analyses.copula.numpy_copula import NumpyCopula, law_of
 from copulalik.data import Measurements
-from copulalik.inference.criterion import Criterion
 from copulalik.inference.model.problem import Problem
+from copulalik.inference.objective import Objective
 from copulalik.inference.progress import shown
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit, FitWarning
@@ -123,11 +123,11 @@ class CopulaFit(Fit):
             )
         return super()._fitted()
 
-    def _maximised(self) -> Criterion | None:
-        if self.criterion or self.draws or self.problem is None or "optimizer" in self.settings:
+    def _maximised(self) -> Objective | None:
+        if self.objective or self.draws or self.problem is None or "optimizer" in self.settings:
             return super()._maximised()
         data, design, _ = self.problem.arguments[0]
-        return dispatch.criterion_of(data.layout.limited, design, self.inference)
+        return dispatch.objective_for(data.layout.limited, design, self.inference)
 
     def _law(self) -> NumpyCopula:
         corr = np.asarray(self.params.get("corr", np.eye(1)), float)

@@ -10,15 +10,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from copulalik.inference.criterion import Criterion
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.model.row_terms import log_rows, magnification, row_weights
+from copulalik.inference.model.row_terms import magnification, row_weights
+from copulalik.inference.objective import Loss, Objective, Point, as_point
 from copulalik.inference.optimise import curvature, quasi_newton, search
-from copulalik.inference.optimise.descent import Objective, Point, as_point
 from copulalik.inference.planning.drawing import Draws, drawn
 from copulalik.inference.planning.planner import Planner
 from copulalik.inference.planning.report import PlanReport, Recipe
@@ -28,7 +26,7 @@ from copulalik.inference.result.fit import Fit, FitWarning, visible
 from copulalik.inference.result.summary import central_shares
 
 # From points (B, D) and the numbers of their resamples (B,), values (B,) and gradients (B, D).
-Objectives = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Losses = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 _COUNTS_HELD = 2**24
 
 
@@ -90,7 +88,7 @@ def bootstrap(
         progress: whether to show a line on stderr after a few seconds.
     """
     checks.require_counts(2, resamples=resamples, max_steps=max_steps)
-    if not isinstance(fit, Fit) or (criterion := fit._maximised()) is None:
+    if not isinstance(fit, Fit) or (objective := fit._maximised()) is None:
         raise ValueError("bootstrap repeats a maximisation. Pass a result of mle or map_estimate.")
     if not fit.converged or fit.problem is None or fit.point is None:
         raise ValueError("The fit did not converge, so resamples cannot start from it. See why.")
@@ -99,7 +97,7 @@ def bootstrap(
 
     def draw(problem: Problem, _: Recipe | None) -> Draws[np.ndarray]:
         rng = np.random.default_rng(seed)
-        points = _maxima(problem, criterion, centre, tables, resamples, rng, max_steps, tolerance)
+        points = _maxima(problem, objective, centre, tables, resamples, rng, max_steps, tolerance)
         return Draws(points, np.vstack([centre, points[~np.isnan(points).any(1)]]), centre)
 
     with shown("Bootstrap", progress):
@@ -125,7 +123,7 @@ def bootstrap(
 
 def _maxima(
     problem: Problem,
-    criterion: Criterion,
+    objective: Objective,
     centre: np.ndarray,
     tables: tuple[dict[str, int], list[np.ndarray]],
     resamples: int,
@@ -137,18 +135,18 @@ def _maxima(
     groups, masks = tables
     rows = sum(map(len, masks))
     batch = int(np.clip(2**15 // rows, 1, 32)) if problem.outline.closed_form else 1
-    evaluate = _program(problem, groups, masks, batch, criterion)
+    evaluate = _program(problem, groups, masks, batch, objective)
     root = _whitening(problem, centre, evaluate([np.ones((1, len(mask))) for mask in masks]))
 
     found, block = [], max(batch, _COUNTS_HELD // rows)
     for start in range(0, resamples, block):
         size = min(block, resamples - start)
-        objectives = evaluate([_counts(rng, mask, size) for mask in masks])
-        if criterion.lasso is None:
-            found.append(_descend(objectives, size, centre, root, max_steps, tolerance))
+        losses = evaluate([_counts(rng, mask, size) for mask in masks])
+        if objective.lasso is None:
+            found.append(_descend(losses, size, centre, root, max_steps, tolerance))
         else:
-            costs = criterion.costs(problem) * magnification(problem)
-            found.append(_descend_with_lasso(objectives, size, centre, root, max_steps, costs))
+            costs = objective.costs(problem) * magnification(problem)
+            found.append(_descend_with_lasso(losses, size, centre, root, max_steps, costs))
     return np.concatenate(found)
 
 
@@ -179,20 +177,13 @@ def _program(
     groups: dict[str, int],
     masks: list[np.ndarray],
     batch: int,
-    criterion: Criterion,
-) -> Callable[[list[np.ndarray]], Objectives]:
-    """From each table's counts, (resamples, N), the objectives of those resamples."""
+    objective: Objective,
+) -> Callable[[list[np.ndarray]], Losses]:
+    """From each table's counts, (resamples, N), the losses of those resamples."""
 
     def loss(z: Array, counts: list[Array], arrays: list[Array]) -> Array:
-        run = problem.run(z, arrays)
-        total = criterion.log_prior(run)
-        for name, site in run.data_sites().items():
-            terms = log_rows(site)
-            if name in groups:
-                own = counts[groups[name]]
-                terms = jnp.where(own > 0, own * terms, 0.0)
-            total += terms.sum()
-        return -jnp.asarray(total)
+        by_site = {name: counts[table] for name, table in groups.items()}
+        return objective.loss(problem.run(z, arrays), by_site)[0]
 
     def together(z: Array, counts: list[Array], arrays: list[Array]) -> tuple[Array, Array]:
         if batch == 1:  # under vmap, quadrature could no longer skip the work that it does not need
@@ -200,15 +191,15 @@ def _program(
             return value[None], grad[None]
         return jax.vmap(jax.value_and_grad(loss), (0, 0, None))(z, counts, arrays)
 
-    dtype, role = problem.dtype, ("bootstrap", batch, criterion.priors, tuple(groups.items()))
+    dtype, role = problem.dtype, ("bootstrap", batch, objective.key, tuple(groups.items()))
     example = (
         np.zeros((batch, problem.size), dtype),
         [np.zeros((batch, len(m)), dtype) for m in masks],
     )
     program, factor = problem.program(role, together, *example), magnification(problem)
 
-    def for_counts(counts: list[np.ndarray]) -> Objectives:
-        def objectives(z: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def for_counts(counts: list[np.ndarray]) -> Losses:
+        def losses(z: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             padded = np.resize(np.arange(len(z)), (-(-len(z) // batch), batch))
             results = [
                 program(z[i].astype(dtype), [c[which[i]].astype(dtype) for c in counts])
@@ -217,22 +208,22 @@ def _program(
             value, grad = (np.concatenate(x, dtype=float) for x in zip(*results, strict=True))
             return factor * value[: len(z)], factor * grad[: len(z)]
 
-        return counted(objectives)
+        return counted(losses)
 
     return for_counts
 
 
-def _one_of(objectives: Objectives, number: int) -> Objective:
-    def objective(z: np.ndarray) -> Point:
-        value, grad = objectives(z[None], np.array([number]))
+def _one_of(losses: Losses, number: int) -> Loss:
+    def loss(z: np.ndarray) -> Point:
+        value, grad = losses(z[None], np.array([number]))
         return as_point(z, value[0], grad[0], np.nan)
 
-    return objective
+    return loss
 
 
 @np.errstate(all="ignore")
 def _descend_with_lasso(
-    objectives: Objectives,
+    losses: Losses,
     count: int,
     centre: np.ndarray,
     root: np.ndarray,
@@ -242,28 +233,26 @@ def _descend_with_lasso(
     """The search of a penalised fit, on one resample after another."""
     found, widths = np.full((count, len(centre)), np.nan), np.linalg.norm(root, axis=1)
     for number in range(count):
-        objective = _one_of(objectives, number)
-        end, reached = quasi_newton.lasso_descent(
-            objective, objective(centre), widths, costs, max_steps
-        )
+        loss = _one_of(losses, number)
+        end, reached = quasi_newton.lasso_descent(loss, loss(centre), widths, costs, max_steps)
         if reached:
             found[number] = end.z
     return found
 
 
 @np.errstate(all="ignore")
-def _whitening(problem: Problem, centre: np.ndarray, original: Objectives) -> np.ndarray:
+def _whitening(problem: Problem, centre: np.ndarray, original: Losses) -> np.ndarray:
     """Columns that are each one standard error long."""
-    objective = _one_of(original, 0)
-    point = objective(centre)
-    widths = curvature.widths(objective, point, search.prior_widths(problem) / 100)
-    root = curvature.measure(objective, point, widths, 0.03).root
+    loss = _one_of(original, 0)
+    point = loss(centre)
+    widths = curvature.widths(loss, point, search.prior_widths(problem) / 100)
+    root = curvature.measure(loss, point, widths, 0.03).root
     return root if root.shape[1] == len(centre) else np.diag(widths)
 
 
 @np.errstate(all="ignore")
 def _descend(
-    objectives: Objectives,
+    losses: Losses,
     count: int,
     centre: np.ndarray,
     root: np.ndarray,
@@ -273,7 +262,7 @@ def _descend(
     """BFGS with backtracking on all resamples in step. NaN where it does not converge."""
     size, live = len(centre), np.arange(count)
     position, length = np.zeros((count, size)), np.ones(count)
-    value, grad = objectives(centre + position, live)
+    value, grad = losses(centre + position, live)
     grad, inverse = grad @ root, np.tile(np.eye(size), (count, 1, 1))
     for taken in range(max_steps + 1):
         direction = -np.einsum("bij,bj->bi", inverse, grad)
@@ -283,7 +272,7 @@ def _descend(
             break
         step = direction[live]
         step *= (length[live] / np.maximum(1, np.linalg.norm(step, axis=1) / 5))[:, None]
-        new_value, new_grad = objectives(centre + (position[live] + step) @ root.T, live)
+        new_value, new_grad = losses(centre + (position[live] + step) @ root.T, live)
         new_grad = new_grad @ root
         enough = value[live] + 1e-4 * (step * grad[live]).sum(1) + tolerance**2 / 10
         good = (new_value <= enough) & np.isfinite(new_value) & np.isfinite(new_grad).all(1)

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from copulalik.data.problems import listed
-from copulalik.inference.criterion import LASSO
 from copulalik.inference.model import arguments
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.model.row_terms import log_rows, row_weights
+from copulalik.inference.model.row_terms import row_weights
+from copulalik.inference.model.sites import log_rows
+from copulalik.inference.objective import LASSO
 from copulalik.inference.planning.planner import as_fitted
 from copulalik.inference.result.fit import Fit, visible
 

@@ -2,36 +2,35 @@
 
 import numpy as np
 
-from copulalik.inference.criterion import objective_of
+from copulalik.inference.objective import Point
 from copulalik.inference.optimise import curvature, search
-from copulalik.inference.optimise.descent import Point
 from copulalik.inference.planning.planner import as_fitted
 from copulalik.inference.result.fit import Fit
 
 
 def has_maximum(fit: Fit) -> bool:
     """Whether the fit is a converged maximum, about which a normal distribution has a meaning."""
-    criterion = fit._maximised()
+    objective = fit._maximised()
     return (
-        fit.converged and criterion is not None and (fit.inference == "map" or not criterion.lasso)
+        fit.converged and objective is not None and (fit.inference == "map" or not objective.lasso)
     )
 
 
 def covariance_root(fit: Fit) -> np.ndarray:
-    """The root behind the fit's standard errors or, if it kept none, that of its criterion."""
-    (problem, point), criterion = fit._fitted(), fit._maximised()
+    """The root behind the fit's standard errors or, if it kept none, that of its objective."""
+    (problem, point), objective = fit._fitted(), fit._maximised()
     if fit.point_root is not None:
         return fit.point_root
-    assert criterion is not None
-    smooth, costs = objective_of(as_fitted(fit), criterion), criterion.costs(problem)
+    assert objective is not None
+    smooth, costs = objective.compile(as_fitted(fit)), objective.costs(problem)
 
-    def objective(z: np.ndarray) -> Point:
+    def loss(z: np.ndarray) -> Point:
         at = smooth(z)
         return at._replace(value=at.value + costs @ np.abs(z), grad=at.grad + costs * np.sign(z))
 
-    top = objective(point)
-    widths = curvature.widths(objective, top, search.prior_widths(problem) / 100)
-    return curvature.measure(objective, top, widths, 1e-3).root
+    top = loss(point)
+    widths = curvature.widths(loss, top, search.prior_widths(problem) / 100)
+    return curvature.measure(loss, top, widths, 1e-3).root
 
 
 def normal_points(fit: Fit, count: int) -> np.ndarray:

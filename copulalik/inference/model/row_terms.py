@@ -1,4 +1,4 @@
-"""A model's log likelihood row by row, for the bootstrap and the sandwich."""
+"""The weights of a model's rows, for the search, the bootstrap and the sandwich."""
 
 import jax
 import jax.numpy as jnp
@@ -7,13 +7,6 @@ from jax import Array
 
 from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
-
-
-def log_rows(site: sites.Site) -> Array:
-    """A data site's weighted log likelihood along its first axis, or a scalar if it has none."""
-    terms = site["fn"].log_prob(site["value"])
-    terms = terms if site["scale"] is None else site["scale"] * terms
-    return terms.reshape(len(terms), -1).sum(1) if terms.ndim else terms
 
 
 def row_weights(problem: Problem) -> dict[str, np.ndarray]:

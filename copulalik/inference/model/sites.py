@@ -1,7 +1,7 @@
 """Run a NumPyro model at a flat vector of unconstrained parameters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -85,9 +85,20 @@ class Run(Messenger):
         """The sites that make up the likelihood."""
         return {name: site for name, site in self.sites.items() if _is_data(site)}
 
-    def log_likelihood(self, **changes: Any) -> Array:
-        """The sum over the data sites, with `changes` made to each `Observed`."""
-        terms = (log_density(site, **changes) for site in self.data_sites().values())
+    def log_likelihood(
+        self, counts: Mapping[str, Array | float] | None = None, **changes: Any
+    ) -> Array:
+        """The sum over the data sites, with `changes` made to each `Observed`.
+
+        `counts` says, for any of the sites, how often each of its rows is counted.
+        """
+
+        def total(name: str, site: Site) -> Array:
+            if counts is None or name not in counts:
+                return log_density(site, **changes)
+            return jnp.where(counts[name] > 0, counts[name] * log_rows(site), 0.0).sum()
+
+        terms = (total(name, site) for name, site in self.data_sites().items())
         return sum(terms, jnp.zeros(()))
 
     def prior_sites(self) -> dict[str, Site]:
@@ -143,6 +154,13 @@ def log_density(site: Site, **changes: Callable[[Observed], Any]) -> Array:
     """A site's total, with `changes` made to any `Observed`."""
     terms = changed(site["fn"], changes).log_prob(site["value"])
     return jnp.sum(terms if site["scale"] is None else site["scale"] * terms)
+
+
+def log_rows(site: Site) -> Array:
+    """A data site's weighted log likelihood along its first axis, or a scalar if it has none."""
+    terms = site["fn"].log_prob(site["value"])
+    terms = terms if site["scale"] is None else site["scale"] * terms
+    return terms.reshape(len(terms), -1).sum(1) if terms.ndim else terms
 
 
 def prior_point(site: Site, transform: Any, offset: Array) -> Array:

@@ -20,7 +20,7 @@ from copulalik.inference.nuts.trajectory import (
     ChainState,
     NutsSettings,
 )
-from copulalik.inference.optimise.descent import Point, as_point
+from copulalik.inference.objective import SAMPLED, Point, as_point
 
 _PAUSE = 0.2  # seconds between returns to Python, where Ctrl-C is heard
 
@@ -33,9 +33,7 @@ def steps(
     """Leapfrog steps of one chain on the problem's posterior, as far as `limits`."""
 
     def potential(z: Array) -> tuple[Array, Array]:
-        run = problem.run(z, arrays)
-        log_likelihood = run.log_likelihood()
-        return -log_likelihood - run.log_prior() - run.log_jacobian(), log_likelihood
+        return SAMPLED.loss(problem.run(z, arrays))
 
     return trajectory.advance(potential, state, settings, limits)
 

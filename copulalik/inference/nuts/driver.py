@@ -19,7 +19,7 @@ from copulalik.inference.nuts import running, starting
 from copulalik.inference.nuts.chain import Chain, ChainProgram
 from copulalik.inference.nuts.checkpoint import REVISED, Checkpoint
 from copulalik.inference.nuts.trajectory import STATISTICS
-from copulalik.inference.optimise.descent import Point
+from copulalik.inference.objective import SAMPLED, Point
 from copulalik.inference.planning.climbing import Climber
 from copulalik.inference.planning.drawing import Draws, drawn
 from copulalik.inference.planning.report import Recipe
@@ -214,4 +214,5 @@ def _result(
         problem=problem,
         point=z[best].astype(float),
         point_draws=z,
+        objective=SAMPLED,
     )

@@ -7,8 +7,8 @@ import numpy as np
 
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.nuts.chain import ChainProgram
+from copulalik.inference.objective import Point
 from copulalik.inference.optimise import curvature, search
-from copulalik.inference.optimise.descent import Point
 from copulalik.inference.planning import drawing
 from copulalik.inference.planning.climbing import Climber
 from copulalik.inference.planning.planner import Planner

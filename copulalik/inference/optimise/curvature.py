@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from copulalik.inference.optimise.descent import Objective, Point
+from copulalik.inference.objective import Loss, Point
 
 _WEAK = 1e-3  # eigenvalue, at unit diagonal, below which a direction is measured on its own
-_LONG = 0.02  # rise of the objective over a step that is no longer small against a standard error
+_LONG = 0.02  # rise of the loss over a step that is no longer small against a standard error
 
 
 class Probe(NamedTuple):
-    """The objective one step to either side of a point."""
+    """The loss one step to either side of a point."""
 
     length: float
     kind: str  # "smooth", "rough" (not a parabola), "edge" (no rise on one side) or "flat"
@@ -23,7 +23,7 @@ class Probe(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """The shape of the objective about a point."""
+    """The shape of the loss about a point."""
 
     root: np.ndarray  # (D, M): root @ root.T is the covariance in the directions that have one
     movable: np.ndarray  # the same with the kinked coordinates held
@@ -37,13 +37,11 @@ class Curvature(NamedTuple):
         return np.array([probe.kind == kind for probe in self.probes], bool)
 
 
-def probe(
-    objective: Objective, at: Point, direction: np.ndarray, length: float, target: float
-) -> Probe:
+def probe(loss: Loss, at: Point, direction: np.ndarray, length: float, target: float) -> Probe:
     """Find a step whose length times the change of slope is within a factor 10 of `target`."""
     short, long = 0.0, np.inf
     for attempt in range(40):
-        sides = objective(at.z + length * direction), objective(at.z - length * direction)
+        sides = loss(at.z + length * direction), loss(at.z - length * direction)
         bends = [
             sign * length * ((side.grad - at.grad) @ direction) if side.value < np.inf else np.inf
             for sign, side in zip((1, -1), sides, strict=True)
@@ -71,32 +69,30 @@ def probe(
     return Probe(length, kind, (sides[0].grad - sides[1].grad) / (2 * length), sides)
 
 
-def _axis_probe(
-    objective: Objective, at: Point, axis: np.ndarray, length: float, target: float
-) -> Probe:
-    near = probe(objective, at, axis, length, target)
+def _axis_probe(loss: Loss, at: Point, axis: np.ndarray, length: float, target: float) -> Probe:
+    near = probe(loss, at, axis, length, target)
     if near.kind == "rough" and target > _LONG:
         # Over a long step, such as float32 needs, mere skewness looks like a kink.
-        nearer = probe(objective, at, axis, near.length / 4, target / 16)
+        nearer = probe(loss, at, axis, near.length / 4, target / 16)
         near = nearer if nearer.kind == "smooth" else near
     if near.kind != "rough":
         return near
     # At a kink, as in a Laplace likelihood, the curvature that counts spans a standard error.
-    wide = probe(objective, at, axis, near.length, 4.0)
+    wide = probe(loss, at, axis, near.length, 4.0)
     rises = sorted(side.value - at.value for side in wide.sides)
     if wide.kind in ("edge", "flat") or not rises[0] > 0.01:
         return near._replace(kind="edge")
     length = wide.length * np.sqrt(2 / np.mean(rises))
-    ahead, behind = objective(at.z + length * axis), objective(at.z - length * axis)
+    ahead, behind = loss(at.z + length * axis), loss(at.z - length * axis)
     usable = max(ahead.value, behind.value) < np.inf
     return near._replace(slope=(ahead.grad - behind.grad) / (2 * length) if usable else wide.slope)
 
 
-def widths(objective: Objective, at: Point, guesses: np.ndarray) -> np.ndarray:
+def widths(loss: Loss, at: Point, guesses: np.ndarray) -> np.ndarray:
     """Roughly how far each coordinate can move before its slope has changed appreciably."""
     found = guesses.copy()
     for i, axis in enumerate(np.eye(len(guesses))):
-        result = probe(objective, at, axis, guesses[i], max(0.3, 1e-5 * abs(at.value)))
+        result = probe(loss, at, axis, guesses[i], max(0.3, 1e-5 * abs(at.value)))
         if result.kind == "smooth":
             found[i] = abs(result.slope[i]) ** -0.5
         elif result.kind != "flat":
@@ -104,11 +100,11 @@ def widths(objective: Objective, at: Point, guesses: np.ndarray) -> np.ndarray:
     return found
 
 
-def measure(objective: Objective, at: Point, guesses: np.ndarray, target: float) -> Curvature:
+def measure(loss: Loss, at: Point, guesses: np.ndarray, target: float) -> Curvature:
     """The curvature at a point, given `guesses` of the coordinates' standard errors."""
     axes = np.eye(len(guesses))
     probes = [
-        _axis_probe(objective, at, axis, guess * np.sqrt(target), target)
+        _axis_probe(loss, at, axis, guess * np.sqrt(target), target)
         for axis, guess in zip(axes, guesses, strict=True)
     ]
     own = np.array([p.slope[i] for i, p in enumerate(probes)])
@@ -123,7 +119,7 @@ def measure(objective: Objective, at: Point, guesses: np.ndarray, target: float)
 
     def factor(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         basis = (axes * scales)[:, chosen]
-        return _factor(objective, at, basis, slopes[:, chosen], target, seen)
+        return _factor(loss, at, basis, slopes[:, chosen], target, seen)
 
     root, null = factor(kept)
     movable = factor(kept & ~rough)[0] if rough.any() else root
@@ -131,7 +127,7 @@ def measure(objective: Objective, at: Point, guesses: np.ndarray, target: float)
 
 
 def _factor(
-    objective: Objective,
+    loss: Loss,
     at: Point,
     basis: np.ndarray,
     slopes: np.ndarray,
@@ -145,7 +141,7 @@ def _factor(
     weak = strengths < _WEAK
     for j in np.flatnonzero(weak):
         guess = np.sqrt(target / max(abs(strengths[j]), 1e-12))
-        result = probe(objective, at, basis[:, j], guess, target)
+        result = probe(loss, at, basis[:, j], guess, target)
         seen.extend(result.sides)
         slopes[:, j], strengths[j] = result.slope, result.slope @ basis[:, j]
         regular[j] = result.kind == "smooth" and strengths[j] > 1e-14

@@ -1,41 +1,23 @@
 """Go downhill from the host, so that one compiled gradient serves every step."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import optax
 
 from copulalik._jax import programs
+from copulalik.inference.objective import Loss, Point
 
-
-class Point(NamedTuple):
-    """The objective at `z`. Its value is infinite wherever it or its gradient is not finite."""
-
-    z: np.ndarray
-    value: float
-    grad: np.ndarray
-    log_likelihood: float
-
-
-Objective = Callable[[np.ndarray], Point]
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 
 
-def as_point(z: np.ndarray, value: float, grad: np.ndarray, log_likelihood: float) -> Point:
-    """A `Point` in host float64, whatever the precision of the program."""
-    usable = np.isfinite(value) and np.isfinite(grad).all()
-    value = float(value) if usable else np.inf
-    return Point(z.astype(float), value, grad.astype(float), float(log_likelihood))
-
-
-def line_search(objective: Objective, start: Point, step: np.ndarray) -> Point:
+def line_search(loss: Loss, start: Point, step: np.ndarray) -> Point:
     """A point along `step` that meets the weak Wolfe conditions, or else the best one seen."""
     slope, best = start.grad @ step, start
     short, long, length = 0.0, np.inf, 1.0
     for _ in range(30):
-        trial = objective(start.z + length * step)
+        trial = loss(start.z + length * step)
         if not trial.value <= start.value + 1e-4 * length * slope:
             long = length
         elif trial.grad @ step < 0.9 * slope:
@@ -55,7 +37,7 @@ def line_search(objective: Objective, start: Point, step: np.ndarray) -> Point:
 
 
 def lbfgs(
-    objective: Objective, point: Point, basis: np.ndarray, steps: int, gain: float
+    loss: Loss, point: Point, basis: np.ndarray, steps: int, gain: float
 ) -> tuple[Point, int]:
     """L-BFGS along the columns of `basis`, until it expects less than `gain` from a step."""
     position, taken = np.zeros(basis.shape[1]), 0
@@ -74,7 +56,7 @@ def lbfgs(
             step = basis @ direction
             if not -(grad @ direction) > gain:
                 break
-            new, taken = line_search(objective, point, step), taken + 1
+            new, taken = line_search(loss, point, step), taken + 1
             if not new.value < point.value:
                 break
             longest = np.argmax(np.abs(step))

@@ -8,15 +8,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from copulalik.inference.criterion import LIKELIHOOD, POSTERIOR, Criterion, objective_of
 from copulalik.inference.errors import sandwich
 from copulalik.inference.errors.standard_errors import estimates, faults
 from copulalik.inference.model import float32_check, placement
 from copulalik.inference.model.devices import Devices
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.model.row_terms import magnification
+from copulalik.inference.objective import LIKELIHOOD, POSTERIOR, Loss, Objective, Point
 from copulalik.inference.optimise import local_maxima, minibatches
-from copulalik.inference.optimise.descent import Objective, Point
 from copulalik.inference.planning.climbing import Climber
 from copulalik.inference.planning.planner import replanned
 from copulalik.inference.progress import shown
@@ -102,16 +101,16 @@ def _maximum(
         raise TypeError("optimizer must be an optax optimiser, such as optax.adam(0.05).")
     problem = Problem(model, args, model_kwargs, dtype=dtype, devices=devices)
     checks.same_everywhere(problem, init, inference, starts, max_steps, tolerance, seed, errors)
-    criterion, approach = POSTERIOR if inference == "map" else LIKELIHOOD, None
+    objective, approach = POSTERIOR if inference == "map" else LIKELIHOOD, None
     if inference == "mle" and not problem.outline.has_data:
         raise ValueError("The model observes nothing. Use observe(...), or sample(..., obs=...).")
     sandwich.require_possible(problem, errors)
     factor = magnification(problem) if optimizer is None else 1.0  # which would alter its steps
-    magnified = partial(objective_of, criterion=criterion, factor=factor)
+    magnified = partial(objective.compile, factor=factor)
     climber = Climber(problem, magnified, planned, factor=factor)
     if optimizer is not None and batch_size is not None:
         quick = problem.with_method("moment") if problem.outline.count_on_plans else problem
-        approach = minibatches.descent(quick, criterion, optimizer, batch_size)
+        approach = minibatches.descent(quick, objective, optimizer, batch_size)
     rng = np.random.default_rng(seed)
     prepare = partial(checks.prepare, check_accuracy=check_accuracy)
     points, first = climber.starting_points(init, starts, rng, prepare)
@@ -124,7 +123,7 @@ def _maximum(
         ahead = [(point, climber.fresh(approach(point.z, max_steps, rng))) for point in points]
         points, max_steps = [min(pair, key=lambda p: p.value) for pair in ahead], 1000
     elif optimizer is not None:
-        stepper = _Stepper(criterion, optimizer, max_steps)
+        stepper = _Stepper(objective, optimizer, max_steps)
     found = climber.minima(points, max_steps, tolerance, stepper)
     problem, ends, notes = climber.problem, [end.result for end in found.ends], list(found.notes)
     best, recipe = ends[0], found.report and found.report.recipe
@@ -137,7 +136,7 @@ def _maximum(
     problems, log_likelihood = [*faults(problem, best), *found.warnings], best.point.log_likelihood
     if problem.dtype == np.float32 and check_accuracy:
         double = Problem(model, args, model_kwargs, devices=devices, method=problem.method)
-        check = objective_of(replanned(double, recipe), criterion, factor)(best.point.z)
+        check = objective.compile(replanned(double, recipe), factor)(best.point.z)
         problems += (
             float32_check.faults(check.grad @ best.curvature.movable) if best.reached else []
         )
@@ -156,7 +155,7 @@ def _maximum(
         n_rows=problem.count_rows(),
         problem=problem,
         point=best.point.z,
-        criterion=criterion,
+        objective=objective,
         point_root=best.curvature.root,
         plan=found.report,
     )
@@ -167,9 +166,9 @@ class _Stepper:
     """Descent by the user's optimiser, until 200 moves in a row gain nothing."""
 
     def __init__(
-        self, criterion: Criterion, optimizer: minibatches.Optimiser, max_steps: int
+        self, objective: Objective, optimizer: minibatches.Optimiser, max_steps: int
     ) -> None:
-        self.criterion, self.optimizer, self.max_steps = criterion, optimizer, max_steps
+        self.objective, self.optimizer, self.max_steps = objective, optimizer, max_steps
         self._steps: dict[Hashable, Callable[..., Any]] = {}  # shared by plans of one structure
 
     def _step_of(self, problem: Problem) -> Callable[..., Any]:
@@ -177,14 +176,13 @@ class _Stepper:
 
         def step(z: Array, value: Array, grad: Array, state: Any, arrays: list[Array]) -> Any:
             def value_fn(z: Array) -> Array:  # traced only by optimisers with a line search
-                run = problem.run(z, arrays)
-                return -run.log_likelihood() - self.criterion.log_prior(run)
+                return self.objective.loss(problem.run(z, arrays))[0]
 
             return update(grad, state, z, value=value, grad=grad, value_fn=value_fn)
 
         return self._steps.setdefault((problem.method, problem.nodes_structure), jax.jit(step))
 
-    def __call__(self, problem: Problem, objective: Objective, point: Point) -> tuple[Point, int]:
+    def __call__(self, problem: Problem, loss: Loss, point: Point) -> tuple[Point, int]:
         best, idle, taken, step = point, 0, 0, self._step_of(problem)
         with problem.precision(), placement.context(problem.mesh):
             state = jax.jit(self.optimizer.init)(point.z.astype(problem.dtype))
@@ -194,7 +192,7 @@ class _Stepper:
                 taken += 1
                 if not np.any(change):  # an optimiser that accumulates gradients waits
                     continue
-                point, idle = objective(point.z + np.asarray(change)), idle + 1
+                point, idle = loss(point.z + np.asarray(change)), idle + 1
                 if point.value < best.value - 1e-8:
                     best, idle = point, 0
         return best, taken

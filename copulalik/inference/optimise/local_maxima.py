@@ -6,7 +6,8 @@ point then says nothing, so a parabola is fitted to values a standard error or t
 
 import numpy as np
 
-from copulalik.inference.optimise.descent import Objective, Point, lbfgs
+from copulalik.inference.objective import Loss, Point
+from copulalik.inference.optimise.descent import lbfgs
 from copulalik.inference.optimise.search import Minimum
 
 NOTE = (
@@ -16,10 +17,10 @@ NOTE = (
 _DESCENTS, _ROUNDS = 12, 6
 
 
-def _reach(objective: Objective, at: Point, step: np.ndarray) -> np.ndarray:
+def _reach(loss: Loss, at: Point, step: np.ndarray) -> np.ndarray:
     """`step`, lengthened until the value rises by about 1 on both sides."""
     for _ in range(40):
-        if not min(objective(at.z + sign * step).value for sign in (1, -1)) < at.value + 1:
+        if not min(loss(at.z + sign * step).value for sign in (1, -1)) < at.value + 1:
             break
         step = 1.4 * step
     return step
@@ -36,23 +37,23 @@ def _whitened(offsets: np.ndarray, points: list[Point]) -> np.ndarray | None:
     return turn / np.sqrt(strengths) if strengths[0] > 0 and len(design) > 3 * len(i) else None
 
 
-def refine(objective: Objective, end: Minimum, rng: np.random.Generator) -> Minimum:
+def refine(loss: Loss, end: Minimum, rng: np.random.Generator) -> Minimum:
     """The best minimum near `end`, with the covariance of the likelihood's overall shape."""
     shape, best = end.curvature, end.point
     if (shape.kind("edge") | shape.kind("flat")).any():
         return end
     size = len(best.z)
-    axes = np.array([_reach(objective, best, step) for step in np.diag(shape.widths / 4)])
+    axes = np.array([_reach(loss, best, step) for step in np.diag(shape.widths / 4)])
     root, tried = axes.T, [best]
     for _ in range(2):
         offsets = rng.normal(size=(10 * (size + 1) * (size + 2), size))
-        points = [objective(best.z + root @ offset) for offset in offsets]
+        points = [loss(best.z + root @ offset) for offset in offsets]
         if (factor := _whitened(offsets, points)) is None:
             return end
         root, tried = root @ factor, tried + points
 
     def descend(point: Point) -> Point:
-        return lbfgs(objective, point, root / 4, 50, 1e-7)[0]
+        return lbfgs(loss, point, root / 4, 50, 1e-7)[0]
 
     def value(point: Point) -> float:
         return point.value
@@ -61,7 +62,7 @@ def refine(objective: Objective, end: Minimum, rng: np.random.Generator) -> Mini
     for _ in range(_ROUNDS):
         before = best.value
         for axis in axes:
-            line = [objective(best.z + t * axis) for t in np.linspace(-1, 1, 40)]
+            line = [loss(best.z + t * axis) for t in np.linspace(-1, 1, 40)]
             best = min([best, *map(descend, sorted(line, key=value)[:2])], key=value)
         if settled := best.value > before - 1e-4:
             break

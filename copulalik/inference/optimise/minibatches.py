@@ -11,9 +11,9 @@ import optax
 from jax import Array
 
 from copulalik._jax import programs
-from copulalik.inference.criterion import Criterion
 from copulalik.inference.model import arguments
 from copulalik.inference.model.problem import Problem
+from copulalik.inference.objective import Objective
 from copulalik.inference.result import checks
 
 
@@ -39,7 +39,7 @@ def update_of(optimizer: Optimiser) -> Callable[..., tuple[optax.Updates, optax.
 
 
 def descent(
-    problem: Problem, criterion: Criterion, optimizer: Optimiser, batch_size: int
+    problem: Problem, objective: Objective, optimizer: Optimiser, batch_size: int
 ) -> Callable[[np.ndarray, int, np.random.Generator], np.ndarray]:
     """A function from a start and a number of steps to the mean of the last quarter of them.
 
@@ -64,7 +64,7 @@ def descent(
             run = problem.run(z, batch)
             if run.slots != problem.outline.slots:
                 raise ValueError("The model has parameters for each row. Leave batch_size out.")
-            return -run.log_likelihood() * (count / batch_size) - criterion.log_prior(run)
+            return objective.loss(run, dict.fromkeys(run.data_sites(), count / batch_size))[0]
 
         value, grad = jax.value_and_grad(loss)(z)
         change, new = update(grad, state, z, value=value, grad=grad, value_fn=loss)

@@ -1,14 +1,13 @@
-"""Descent for objectives with nearly flat directions, or with a lasso penalty."""
+"""Descent for losses with nearly flat directions, or with a lasso penalty."""
 
 import numpy as np
 
+from copulalik.inference.objective import Loss, Point
 from copulalik.inference.optimise import curvature
-from copulalik.inference.optimise.descent import Objective, Point, line_search
+from copulalik.inference.optimise.descent import line_search
 
 
-def slot_widths(
-    objective: Objective, point: Point, guesses: np.ndarray, spans: list[slice]
-) -> np.ndarray:
+def slot_widths(loss: Loss, point: Point, guesses: np.ndarray, spans: list[slice]) -> np.ndarray:
     """Rough standard errors of all coordinates, from a probe of one in each span."""
     widths = guesses.copy()
     chosen = np.array([(span.start + span.stop) // 2 for span in spans], int)
@@ -16,7 +15,7 @@ def slot_widths(
     def along(values: np.ndarray) -> Point:
         z = point.z.copy()
         z[chosen] = values
-        found = objective(z)
+        found = loss(z)
         return found._replace(z=found.z[chosen], grad=found.grad[chosen])
 
     start = point._replace(z=point.z[chosen], grad=point.grad[chosen])
@@ -26,7 +25,7 @@ def slot_widths(
 
 
 def bfgs(
-    objective: Objective,
+    loss: Loss,
     point: Point,
     inverse: np.ndarray,
     steps: int,
@@ -43,7 +42,7 @@ def bfgs(
         step = -inverse @ point.grad
         if not -(point.grad @ step) > max(gain, (point.value - rival) / 10):
             return point, True
-        new = line_search(objective, point, step)
+        new = line_search(loss, point, step)
         if not new.value < point.value:
             return point, True
         move, change = new.z - point.z, new.grad - point.grad
@@ -63,9 +62,9 @@ def cautious(inverse: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 def lasso_descent(
-    objective: Objective, point: Point, widths: np.ndarray, costs: np.ndarray, steps: int
+    loss: Loss, point: Point, widths: np.ndarray, costs: np.ndarray, steps: int
 ) -> tuple[Point, bool]:
-    """Minimise the objective plus Σ costs·|z|. The result's value includes that sum.
+    """Minimise the loss plus Σ costs·|z|. The result's value includes that sum.
 
     Each penalised coordinate is the difference of two bounded ones, so zeros are exact.
     """
@@ -81,7 +80,7 @@ def lasso_descent(
         return z * widths
 
     def total(x: np.ndarray) -> tuple[float, np.ndarray]:
-        found = objective(joined(x))
+        found = loss(joined(x))
         if not found.value < np.inf:  # a finite rise lets the line search back off
             return best + 1e3 * (1 + abs(best)), np.zeros(len(x))
         grad = found.grad * widths
@@ -96,4 +95,4 @@ def lasso_descent(
         steps -= max(found.nit, 1)
         x, best, settled = found.x, found.fun, found.fun > best - 1e-6
     slack = x - np.maximum(x - total(x)[1], bounds.lb)
-    return objective(joined(x))._replace(value=best), settled and np.abs(slack).max() < 0.05
+    return loss(joined(x))._replace(value=best), settled and np.abs(slack).max() < 0.05

@@ -7,9 +7,10 @@ import numpy as np
 
 from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
+from copulalik.inference.objective import Loss, Point
 from copulalik.inference.optimise import curvature
 from copulalik.inference.optimise.curvature import Curvature
-from copulalik.inference.optimise.descent import Objective, Point, lbfgs
+from copulalik.inference.optimise.descent import lbfgs
 
 _ROUNDS = 12
 
@@ -38,7 +39,7 @@ def prior_widths(problem: Problem) -> np.ndarray:
 
 def starting_points(
     problem: Problem,
-    objective: Objective,
+    loss: Loss,
     init: Mapping[str, Any] | None,
     count: int,
     rng: np.random.Generator,
@@ -56,7 +57,7 @@ def starting_points(
             else:
                 yield problem.initial(offset=noise * (0.7 if attempt < count else 1.5))
 
-    first, others = objective(centre), map(objective, candidates())
+    first, others = loss(centre), map(loss, candidates())
     points = [first] if first.value < np.inf else []
     if not points and problem.outline.selected:  # another start would only hide a jump
         with problem.precision():
@@ -71,7 +72,7 @@ def starting_points(
 
 @np.errstate(all="ignore")
 def minimise(
-    objective: Objective,
+    loss: Loss,
     point: Point,
     guesses: np.ndarray,
     dtype: np.dtype,
@@ -84,7 +85,7 @@ def minimise(
 
     `descend` takes the place of L-BFGS, and only Newton steps of under a standard error follow.
     """
-    guesses, steps = curvature.widths(objective, point, guesses / 100), 0
+    guesses, steps = curvature.widths(loss, point, guesses / 100), 0
     basis = np.diag(guesses)
     if descend is not None:
         point, steps = descend(point)
@@ -92,13 +93,13 @@ def minimise(
         noise = float(np.finfo(dtype).eps) * max(abs(point.value), 100.0)
         if descend is None:
             allowed = min(max_steps - steps, 100 + 10 * len(guesses))
-            point, taken = lbfgs(objective, point, basis, allowed, max(1e-8, noise))
+            point, taken = lbfgs(loss, point, basis, allowed, max(1e-8, noise))
             steps += taken
             noise = float(np.finfo(dtype).eps) * max(abs(point.value), 100.0)
         target = float(np.clip(2e3 * noise, 1e-3, max(1.0, 100 * noise)))
-        shape = curvature.measure(objective, point, guesses, target)
+        shape = curvature.measure(loss, point, guesses, target)
         measured_at, guesses = point, shape.widths
-        point, distance = _polish(objective, point, shape.movable, max(1e-4, 10 * noise))
+        point, distance = _polish(loss, point, shape.movable, max(1e-4, 10 * noise))
         slack = max(1e-6, 10 * noise, tolerance**2)
         if shape.lowest.value < min(point.value, measured_at.value) - slack:
             point, reached, moved = shape.lowest, False, True
@@ -120,15 +121,13 @@ def minimise(
     return Minimum(point, shape, distance, reached, steps)
 
 
-def _polish(
-    objective: Objective, point: Point, root: np.ndarray, slack: float
-) -> tuple[Point, float]:
+def _polish(loss: Loss, point: Point, root: np.ndarray, slack: float) -> tuple[Point, float]:
     """Newton steps, judged by the gradient, which keeps its digits after the value has none."""
     distance = float(np.linalg.norm(point.grad @ root))
     for _ in range(8):
         if not 1e-8 < distance < 1:
             break
-        trial = objective(point.z - root @ (point.grad @ root))
+        trial = loss(point.z - root @ (point.grad @ root))
         remaining = float(np.linalg.norm(trial.grad @ root))
         if not (trial.value <= point.value + slack and remaining < distance):
             break

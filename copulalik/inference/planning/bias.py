@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from copulalik.inference.criterion import LIKELIHOOD, objective_of
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.optimise.descent import Objective, lbfgs
+from copulalik.inference.objective import LIKELIHOOD, Loss
+from copulalik.inference.optimise.descent import lbfgs
 from copulalik.inference.planning.planner import Planner
 from copulalik.inference.planning.report import Recipe
 from copulalik.inference.result.fit import Fit
@@ -17,7 +17,7 @@ _STEP = 0.1
 _MOST_MOVING = 30  # parameters, each of which costs two plans if a support moves
 
 
-def _exact_objectives(problem: Problem) -> tuple[Callable[[np.ndarray], Objective], bool] | None:
+def _exact_objectives(problem: Problem) -> tuple[Callable[[np.ndarray], Loss], bool] | None:
     """From a point, the exact likelihood planned there, and whether it holds only there."""
     planner = Planner(exact := problem.with_method("exact"))
     planner.keys += planner.moving
@@ -26,11 +26,11 @@ def _exact_objectives(problem: Problem) -> tuple[Callable[[np.ndarray], Objectiv
     if lacking or level is None or (planner.moving and exact.size > _MOST_MOVING):
         return None
 
-    def planned_at(z: np.ndarray) -> Objective:
+    def planned_at(z: np.ndarray) -> Loss:
         planned = planner.plan(Recipe.about(level, z))
         if planned.too_coarse and planner.affords(level + 1):
             planned = planner.plan(Recipe.about(level + 1, z))
-        return objective_of(planned.problem, LIKELIHOOD)
+        return LIKELIHOOD.compile(planned.problem)
 
     return planned_at, bool(planner.moving)
 
@@ -46,14 +46,14 @@ def _step(fit: Fit, root: np.ndarray) -> np.ndarray | None:
             [planned_at(at := z + s * _STEP * own)(at).value for own in root.T] for s in (1, -1)
         ]
         slopes = np.subtract(sides[0], sides[1]) / (2 * _STEP)
-    elif fit.criterion == LIKELIHOOD:
+    elif fit.objective == LIKELIHOOD:
         exact = planned_at(z)
         start = exact(z)
         return lbfgs(exact, start, root, 6, 1e-3)[0].z - z if start.value < np.inf else None
     else:
         slopes = planned_at(z)(z).grad @ root
-    if fit.criterion != LIKELIHOOD:  # a prior balances the slope of the fitted likelihood
-        slopes = slopes - objective_of(problem, LIKELIHOOD)(z).grad @ root
+    if fit.objective != LIKELIHOOD:  # a prior balances the slope of the fitted likelihood
+        slopes = slopes - LIKELIHOOD.compile(problem)(z).grad @ root
     return -root @ slopes
 
 

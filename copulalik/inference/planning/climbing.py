@@ -14,16 +14,17 @@ import numpy as np
 from copulalik._jax import programs
 from copulalik.inference import progress
 from copulalik.inference.model.problem import Problem
+from copulalik.inference.objective import Loss, Point
 from copulalik.inference.optimise import curvature, search
-from copulalik.inference.optimise.descent import Objective, Point, lbfgs
+from copulalik.inference.optimise.descent import lbfgs
 from copulalik.inference.planning import verifying
 from copulalik.inference.planning.planner import Planned, prepared
 from copulalik.inference.planning.report import PlanReport, Recipe
 from copulalik.likelihood.planned.nodes import UnplannableError
 
 Result = TypeVar("Result")
-Descend = Callable[[Problem, Objective, Point], Point]
-Stepper = Callable[[Problem, Objective, Point], tuple[Point, int]]  # with its number of steps
+Descend = Callable[[Problem, Loss, Point], Point]
+Stepper = Callable[[Problem, Loss, Point], tuple[Point, int]]  # with its number of steps
 _MOST_PLANS = 40  # on the way from one start
 _FEW_CELLS = 1000
 
@@ -37,7 +38,7 @@ class End(NamedTuple, Generic[Result]):
     rank: float  # lower is better
 
 
-Solve = Callable[[Problem, Objective, Point], End[Result]]
+Solve = Callable[[Problem, Loss, Point], End[Result]]
 
 
 class Maxima(NamedTuple, Generic[Result]):
@@ -49,7 +50,7 @@ class Maxima(NamedTuple, Generic[Result]):
     warnings: tuple[str, ...] = ()
 
 
-def _within(objective: Objective, centre: np.ndarray, reach: np.ndarray) -> Objective:
+def _within(objective: Loss, centre: np.ndarray, reach: np.ndarray) -> Loss:
     def confined(z: np.ndarray) -> Point:
         return _nowhere(z) if (np.abs(z - centre) > reach).any() else objective(z)
 
@@ -72,7 +73,7 @@ class Climber:
     def __init__(
         self,
         problem: Problem,
-        objective_of: Callable[[Problem], Objective],
+        objective_of: Callable[[Problem], Loss],
         planned: bool = True,
         costs: np.ndarray | float = 0.0,
         factor: float = 1.0,
@@ -82,10 +83,10 @@ class Climber:
         self._build, self._costs, self._factor = objective_of, costs, factor
         self.current: Planned | None = None
 
-    def objective_of(self, problem: Problem) -> Objective:
+    def objective_of(self, problem: Problem) -> Loss:
         return progress.counted(self._build(problem))
 
-    def use(self, recipe: Recipe) -> tuple[Problem, Objective]:
+    def use(self, recipe: Recipe) -> tuple[Problem, Loss]:
         """The problem and its objective on this plan, which is the only one kept."""
         assert self.planner is not None
         held = self.current and self.current.recipe
@@ -155,7 +156,7 @@ class Climber:
         """A rough descent, to within a small part of a standard error."""
         guesses = search.prior_widths(self.problem) / 100
 
-        def descend(problem: Problem, objective: Objective, point: Point) -> Point:
+        def descend(problem: Problem, objective: Loss, point: Point) -> Point:
             basis = np.diag(curvature.widths(objective, point, guesses))
             noise = float(np.finfo(problem.dtype).eps) * abs(point.value)
             steps = min(max_steps, 30 + 3 * problem.size)
@@ -207,7 +208,7 @@ class Climber:
         """`search.minimise` from each point, by L-BFGS or else by a `stepper`."""
         guesses = search.prior_widths(self.problem)
 
-        def solve(problem: Problem, objective: Objective, point: Point) -> End[search.Minimum]:
+        def solve(problem: Problem, objective: Loss, point: Point) -> End[search.Minimum]:
             descend = stepper and partial(stepper, problem, objective)
             limits = {"max_steps": max_steps, "tolerance": tolerance, "descend": descend}
             end = search.minimise(objective, point, guesses, problem.dtype, **limits)  # type: ignore[arg-type]

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from copulalik.data.problems import listed
-from copulalik.inference.criterion import Criterion
 from copulalik.inference.model import sites
 from copulalik.inference.model.outline import Outline
+from copulalik.inference.objective import Objective
 
 _IN_ERRORS = " and the errors"
 SANDWICH = "Standard errors are sandwich estimates, which take each row for one sampled object."
@@ -28,11 +28,11 @@ def of_likelihood(outline: Outline, given: Sequence[str] = (), remark: str = "")
     return f"The log likelihood covers {covered}. {remark}".strip()
 
 
-def of_criterion(criterion: Criterion) -> str | None:
+def of_objective(objective: Objective) -> str | None:
     """What was maximised, unless that is simply the likelihood or the posterior."""
-    names = [sites.shown(name).replace(" ", ".") for name in criterion.priors or ()]
+    names = [sites.shown(name).replace(" ", ".") for name in objective.priors or ()]
     added = [f"the log prior of {listed([n.removesuffix('_prior') for n in names])}"] * bool(names)
-    added += ["a lasso penalty"] * (criterion.lasso is not None)
+    added += ["a lasso penalty"] * (objective.lasso is not None)
     if not added:
         return None
     return f"The maximum includes {' and '.join(added)}, which the log likelihood leaves out."

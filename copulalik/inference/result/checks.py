@@ -12,7 +12,7 @@ from copulalik.inference.errors import sandwich
 from copulalik.inference.model import processes, sites
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.model.row_terms import row_weights
-from copulalik.inference.optimise.descent import Point
+from copulalik.inference.objective import Point
 from copulalik.inference.planning import bias
 from copulalik.inference.planning.planner import Planner, as_fitted
 from copulalik.inference.result import basis
@@ -91,7 +91,7 @@ def _with_basis(fit: AnyFit, problem: Problem, errors: sandwich.Errors) -> AnyFi
     said, robust = {}, fit.errors == "sandwich"
     if problem.outline.has_data:
         said["likelihood"] = basis.of_likelihood(problem.outline)
-    if fit.criterion and (added := basis.of_criterion(fit.criterion)):
+    if fit.objective and (added := basis.of_objective(fit.objective)):
         said["maximum"] = added
     if problem.outline.weighted:
         weights = row_weights(problem)

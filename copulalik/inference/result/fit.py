@@ -9,9 +9,9 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from copulalik.inference.criterion import LIKELIHOOD, POSTERIOR, Criterion
 from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
+from copulalik.inference.objective import LIKELIHOOD, POSTERIOR, Objective
 from copulalik.inference.planning.report import PlanReport
 from copulalik.inference.result import export, summary
 from copulalik.observation.observed import Observed
@@ -51,7 +51,7 @@ class Fit:
         errors: where `stderr` comes from: "hessian", "sandwich", "bootstrap" or "draws".
         basis: what the numbers rest on, as sentences of the summary: "likelihood", and where
             they apply "maximum", "weights" and "errors".
-        criterion: for a point estimate, the priors and penalty that were maximised too.
+        objective: what was maximised or sampled: the likelihood, with any priors and penalty.
         point_root: times its transpose, the covariance of `point` behind `stderr`.
         plan: if the likelihood was planned, the `error` in log likelihood and the `shift` in
             standard errors that a fresh, finer plan showed.
@@ -83,7 +83,7 @@ class Fit:
     detached: dict[str, Any] = field(default_factory=dict)
     errors: str | None = None
     basis: dict[str, str] = field(default_factory=dict)
-    criterion: Criterion | None = None
+    objective: Objective | None = None
     point_root: np.ndarray | None = None
     plan: PlanReport | None = None
     bias: float | None = None
@@ -203,9 +203,11 @@ class Fit:
             raise ValueError("This fit has no result to evaluate. See its warnings.")
         return self.problem, self.point
 
-    def _maximised(self) -> Criterion | None:
-        """`criterion`, or what stands for it in a file that has none. None without a maximum."""
-        return self.criterion or {"mle": LIKELIHOOD, "map": POSTERIOR}.get(self.inference)
+    def _maximised(self) -> Objective | None:
+        """`objective`, or what stands for it in a file that has none. None without a maximum."""
+        if self.draws:
+            return None
+        return self.objective or {"mle": LIKELIHOOD, "map": POSTERIOR}.get(self.inference)
 
     def _observed(self, point: np.ndarray, site: str | None) -> Observed:
         problem = self._fitted()[0]

@@ -193,8 +193,8 @@ def test_the_priors_of_a_flexible_maximum_stay_with_it(tmp_path):
     fit = cl.fit_copula(data, "semiparametric", components=3)
     assert "log prior of 'x.centres'" in fit.basis["maximum"]
     fit.save(tmp_path / "fit")
-    assert cl.load(tmp_path / "fit").criterion == fit.criterion
-    older = fit.replace(criterion=None, point_root=None)  # as a file without them gives it
+    assert cl.load(tmp_path / "fit").objective == fit.objective
+    older = fit.replace(objective=None, point_root=None)  # as a file without them gives it
     root = covariance_root(older)
     assert_allclose(root @ root.T, fit.point_root @ fit.point_root.T, rtol=0.02, atol=1e-4)
 

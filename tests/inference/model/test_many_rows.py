@@ -13,8 +13,8 @@ from scipy import stats
 
 import copulalik as cl
 from copulalik._jax import rows
-from copulalik.inference.criterion import LIKELIHOOD
 from copulalik.inference.model.problem import Problem
+from copulalik.inference.objective import LIKELIHOOD
 from copulalik.inference.optimise import minibatches
 
 RNG = np.random.default_rng(0)

@@ -14,14 +14,12 @@ from jax import Array
 
 from copulalik.analyses.copula.algorithms import regrouping
 from copulalik.data.measurements import Measurements
-from copulalik.inference import criterion
-from copulalik.inference.criterion import Criterion
 from copulalik.inference.errors.sandwich import MOST_CURVATURE
 from copulalik.inference.errors.standard_errors import estimates, faults
 from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
+from copulalik.inference.objective import Loss, Objective, Point, as_point
 from copulalik.inference.optimise import curvature, quasi_newton, search
-from copulalik.inference.optimise.descent import Objective, Point, as_point
 from copulalik.inference.planning.climbing import Climber, End
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit, visible
@@ -39,9 +37,9 @@ class CopulaProblem(NamedTuple):
     problem: Problem
     data: Measurements
     plain: bool  # exact values and gaps, with nothing else in the likelihood
-    criterion: Criterion
+    objective: Objective
     centres: tuple[str, ...]  # sites that the data need not determine one by one
-    factor: float = 1.0  # on the objective, so that small weights do not flatten it
+    factor: float = 1.0  # on the loss, so that small weights do not flatten it
 
     def table(self) -> gaps.Gaps:
         """The data, ready for the E-step."""
@@ -66,41 +64,41 @@ def copula_in(run: sites.Run) -> tuple[list[Marginal], Array]:
     return [as_marginal(population)], jnp.eye(1)
 
 
-def objective_of(task: CopulaProblem) -> Objective:
+def objective_of(task: CopulaProblem) -> Loss:
     """Minus the log likelihood and the chosen priors, without any lasso."""
     problem = task.problem
     if not task.plain:
-        return criterion.objective_of(problem, task.criterion, task.factor)
+        return task.objective.compile(problem, task.factor)
 
     def loss(z: Array, table: gaps.Gaps, arrays: list[Array]) -> tuple[Array, Array]:
         run = problem.run(z, arrays)
         fit = gaps.log_table(*copula_in(run), table)
-        return -fit - task.criterion.log_prior(run), fit
+        return task.objective._less_priors(-fit, run), fit
 
     def packed(z: Array, table: gaps.Gaps, arrays: list[Array]) -> Array:
         values, grad = jax.value_and_grad(loss, has_aux=True)(z, table, arrays)
         return jnp.concatenate([jnp.stack(values), grad])
 
-    table, role = task.table(), ("direct", task.criterion.priors)
+    table, role = task.table(), ("direct", task.objective.key)
     program = problem.program(role, packed, np.zeros(problem.size, problem.dtype), table)
 
-    def objective(z: np.ndarray) -> Point:
+    def on_host(z: np.ndarray) -> Point:
         z = z.astype(problem.dtype)
         result = np.asarray(program(z, table))
         return as_point(z, task.factor * result[0], task.factor * result[2:], result[1])
 
-    return objective
+    return on_host
 
 
-def widths_at(problem: Problem, objective: Objective, point: Point) -> np.ndarray:
+def widths_at(problem: Problem, loss: Loss, point: Point) -> np.ndarray:
     """Rough standard errors of the coordinates."""
     spans = [slot.span for slot in problem.outline.slots.values()]
-    return quasi_newton.slot_widths(objective, point, search.prior_widths(problem) / 100, spans)
+    return quasi_newton.slot_widths(loss, point, search.prior_widths(problem) / 100, spans)
 
 
 def descend(
     task: CopulaProblem,
-    objective: Objective,
+    loss: Loss,
     point: Point,
     widths: np.ndarray,
     steps: int,
@@ -108,25 +106,25 @@ def descend(
 ) -> tuple[Point, bool, np.ndarray]:
     """The nearest minimum with any lasso, whether it was reached, and a rough inverse Hessian."""
     inverse = np.diag(widths**2)
-    if task.criterion.lasso is None:
-        return *quasi_newton.bfgs(objective, point, inverse, steps, gain), inverse
-    costs = task.factor * task.criterion.costs(task.problem)
-    return *quasi_newton.lasso_descent(objective, objective(point.z), widths, costs, steps), inverse
+    if task.objective.lasso is None:
+        return *quasi_newton.bfgs(loss, point, inverse, steps, gain), inverse
+    costs = task.factor * task.objective.costs(task.problem)
+    return *quasi_newton.lasso_descent(loss, loss(point.z), widths, costs, steps), inverse
 
 
 def regrouped(
-    task: CopulaProblem, objective: Objective, point: Point, widths: np.ndarray, inverse: np.ndarray
+    task: CopulaProblem, loss: Loss, point: Point, widths: np.ndarray, inverse: np.ndarray
 ) -> Point | None:
     """From a minimum, a better grouping of the centres, if one is found."""
     if not task.centres or len(task.data) * task.problem.size > _MOST_REGROUPED:
         return None
-    if task.criterion.lasso is not None:  # hold what is penalised, and the rest is smooth
-        smooth = task.criterion.costs(task.problem) == 0
-        point, inverse = objective(point.z), np.diag(smooth * widths**2)
+    if task.objective.lasso is not None:  # hold what is penalised, and the rest is smooth
+        smooth = task.objective.costs(task.problem) == 0
+        point, inverse = loss(point.z), np.diag(smooth * widths**2)
     else:
         inverse = quasi_newton.cautious(inverse, widths)
     spans = [task.problem.outline.slots[name].span for name in task.centres]
-    better = regrouping.regroup(objective, point, inverse, spans)
+    better = regrouping.regroup(loss, point, inverse, spans)
     return None if better is point else better
 
 
@@ -148,7 +146,7 @@ def maximise(
     if not tolerance > 0:
         raise ValueError(f"tolerance is {tolerance}, but must be positive.")
     problem, rng = task.problem, np.random.default_rng(seed)
-    costs = task.criterion.costs(problem)
+    costs = task.objective.costs(problem)
     climber = Climber(
         problem, lambda p: objective_of(task._replace(problem=p)), planned, costs, task.factor
     )
@@ -156,12 +154,12 @@ def maximise(
     if not points:
         return checks.failed_start(problem, first, inference)
 
-    def roughly(problem: Problem, objective: Objective, point: Point) -> Point:
-        widths = widths_at(problem, objective, point)
-        return descend(task, objective, point, widths, min(max_steps, 100), 1e-3)[0]
+    def roughly(problem: Problem, loss: Loss, point: Point) -> Point:
+        widths = widths_at(problem, loss, point)
+        return descend(task, loss, point, widths, min(max_steps, 100), 1e-3)[0]
 
-    def solve(problem: Problem, objective: Objective, point: Point) -> End[_Outcome]:
-        return finished(task, objective, point, max_steps, tolerance, standard_errors)
+    def solve(problem: Problem, loss: Loss, point: Point) -> End[_Outcome]:
+        return finished(task, loss, point, max_steps, tolerance, standard_errors)
 
     found = climber.solved(points, solve, roughly)
     (end, reached), point, *_ = found.ends[0]
@@ -177,7 +175,7 @@ def maximise(
 
 def finished(
     task: CopulaProblem,
-    objective: Objective,
+    loss: Loss,
     start: Point,
     max_steps: int,
     tolerance: float,
@@ -185,21 +183,21 @@ def finished(
 ) -> End[_Outcome]:
     """The maximum that `start` leads to, with its curvature if `errors` are wanted and possible."""
     problem = task.problem
-    measured = errors and task.criterion.lasso is None and problem.size <= MOST_CURVATURE
-    widths, gain = widths_at(problem, objective, start), 1e-3 if measured else problem.size
+    measured = errors and task.objective.lasso is None and problem.size <= MOST_CURVATURE
+    widths, gain = widths_at(problem, loss, start), 1e-3 if measured else problem.size
     gain *= tolerance**2
-    point, reached, inverse = descend(task, objective, start, widths, max_steps, gain)
-    if reached and (better := regrouped(task, objective, point, widths, inverse)) is not None:
-        point, reached, _ = descend(task, objective, better, widths, max_steps, gain)
-    end = measured_at(task, objective, point, widths) if measured and reached else None
+    point, reached, inverse = descend(task, loss, start, widths, max_steps, gain)
+    if reached and (better := regrouped(task, loss, point, widths, inverse)) is not None:
+        point, reached, _ = descend(task, loss, better, widths, max_steps, gain)
+    end = measured_at(task, loss, point, widths) if measured and reached else None
     if end is not None:
         shape = end.curvature
         flawless = shape.kind("smooth").all() and shape.lowest.value > point.value - tolerance**2
         if not (flawless and end.distance < tolerance):
             limits: dict[str, Any] = {"max_steps": max_steps, "tolerance": tolerance}
-            end = search.minimise(objective, point, 100 * widths, problem.dtype, **limits)
+            end = search.minimise(loss, point, 100 * widths, problem.dtype, **limits)
         point = end.point
-    elif task.criterion.lasso is None:
+    elif task.objective.lasso is None:
         # A line search also gives up at a wall, where the slope is still steep.
         reached &= bool(np.abs(point.grad * widths).max(initial=0) < 0.3)
     root = np.diag(widths) if end is None else end.curvature.root
@@ -207,13 +205,13 @@ def finished(
 
 
 def measured_at(
-    task: CopulaProblem, objective: Objective, point: Point, widths: np.ndarray
+    task: CopulaProblem, loss: Loss, point: Point, widths: np.ndarray
 ) -> search.Minimum | None:
     """The curvature at a point that is taken for the maximum, unless it has no meaning."""
-    if task.criterion.lasso is not None or task.problem.size > MOST_CURVATURE:
+    if task.objective.lasso is not None or task.problem.size > MOST_CURVATURE:
         return None
     target = max(1e-3, 2e3 * np.finfo(task.problem.dtype).eps * abs(point.value))
-    shape = curvature.measure(objective, point, widths, target)
+    shape = curvature.measure(loss, point, widths, target)
     return search.Minimum(point, shape, float(np.linalg.norm(point.grad @ shape.root)), True, 0)
 
 
@@ -251,6 +249,6 @@ def result(
         n_rows=problem.count_rows(),
         problem=problem,
         point=point.z,
-        criterion=task.criterion,
+        objective=task.objective,
         point_root=None if end is None else end.curvature.root,
     )

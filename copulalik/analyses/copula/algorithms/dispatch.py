@@ -18,11 +18,11 @@ from copulalik.analyses.copula.model import CopulaDesign, model
 from copulalik.analyses.informative import informative
 from copulalik.data import Measurements
 from copulalik.data.problems import listed
-from copulalik.inference.criterion import Criterion
 from copulalik.inference.errors import sandwich
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.model.row_terms import magnification
 from copulalik.inference.nuts.driver import nuts
+from copulalik.inference.objective import Objective
 from copulalik.inference.optimise.driver import map_estimate, mle
 from copulalik.inference.planning.planner import as_fitted
 from copulalik.inference.result import basis, checks
@@ -95,8 +95,8 @@ def run(
             f"or over {sandwich.MOST_CURVATURE} parameters. Use fit.replicates()."
         )
     centres = tuple(name for own in _centres(design) for name in own)
-    criterion = criterion_of(informative(data).censored.any(0), design, inference)
-    task = direct.CopulaProblem(problem, data, plain, criterion, centres, magnification(problem))
+    objective = objective_for(informative(data).censored.any(0), design, inference)
+    task = direct.CopulaProblem(problem, data, plain, objective, centres, magnification(problem))
     if inference == "em":
         fit, trace = em(task, start, design.step(data), design.site_values, **options)
     else:
@@ -120,7 +120,7 @@ def log_likelihood_of(fit: Fit, weight: np.ndarray) -> float:
     return float(problem.program("reweighted", total, *args)(*args))
 
 
-def criterion_of(limited: Iterable[bool], design: CopulaDesign, inference: str) -> Criterion:
+def objective_for(limited: Iterable[bool], design: CopulaDesign, inference: str) -> Objective:
     """What EM and the direct search maximise. `limited` says which variables have limits."""
     knowledge, lasso = design.knowledge, None
     if knowledge.penalty is not None:
@@ -129,7 +129,7 @@ def criterion_of(limited: Iterable[bool], design: CopulaDesign, inference: str) 
     variables = zip(limited, _centres(design), strict=True)
     priors = [name for has_limits, own in variables if has_limits for name in own]
     priors += [constraint_options.GUESS] * (knowledge.guess is not None)
-    return Criterion(None if inference == "map" else tuple(priors), lasso)
+    return Objective(None if inference == "map" else tuple(priors), lasso)
 
 
 def _centres(design: CopulaDesign) -> list[list[str]]:

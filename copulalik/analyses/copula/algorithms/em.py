@@ -9,8 +9,8 @@ from copulalik.analyses.copula.algorithms import direct
 from copulalik.analyses.copula.algorithms.em_steps import Steps
 from copulalik.analyses.copula.correlation_constraints import CorrelationStep
 from copulalik.inference import progress
+from copulalik.inference.objective import Point
 from copulalik.inference.optimise import quasi_newton, search
-from copulalik.inference.optimise.descent import Point
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit, visible
 
@@ -54,21 +54,21 @@ def em(
         site_values: the model's correlation sites, from a correlation and its inverse.
     """
     checks.require_counts(1, samples=samples, max_steps=max_steps)
-    problem, objective = task.problem, direct.objective_of(task)
+    problem, loss = task.problem, direct.objective_of(task)
     rng = np.random.default_rng(seed)
-    points, first = search.starting_points(problem, objective, init, 1, rng)
+    points, first = search.starting_points(problem, loss, init, 1, rng)
     if not points:
         return checks.failed_start(problem, first, "em"), {}
     z, steps = points[0].z, Steps(task)
-    widths = direct.widths_at(problem, objective, points[0])
-    inverse = task.factor * np.diag(widths**2)  # the M-step's objective is not magnified
+    widths = direct.widths_at(problem, loss, points[0])
+    inverse = task.factor * np.diag(widths**2)  # the M-step's loss is not magnified
 
     def correlation_at(z: np.ndarray) -> np.ndarray:
         return problem.values(z).get("corr", np.eye(1)).astype(float)
 
     def joined(z: np.ndarray, corr: np.ndarray) -> Point:
         values = {} if step is None else site_values(corr, step.precision(corr))
-        return objective(np.where(task.mask(tuple(values)), problem.initial(values), z))
+        return loss(np.where(task.mask(tuple(values)), problem.initial(values), z))
 
     corr, regrouping = correlation_at(z), bool(task.centres)
     rounding = 20 * np.finfo(problem.dtype).eps * max(abs(points[0].value), 1.0) / task.factor
@@ -94,8 +94,8 @@ def em(
         elif regrouping:
             # EM would stay with the first grouping of the centres that it comes to.
             regrouping, point = False, joined(z, corr)
-            point, _, learnt = direct.descend(task, objective, point, widths, 1000, 1e-5)
-            if (better := direct.regrouped(task, objective, point, widths, learnt)) is not None:
+            point, _, learnt = direct.descend(task, loss, point, widths, 1000, 1e-5)
+            if (better := direct.regrouped(task, loss, point, widths, learnt)) is not None:
                 z, corr = better.z, correlation_at(better.z)
                 continue
         else:
@@ -110,11 +110,9 @@ def em(
 
     point, converged = joined(z, corr), stalls == _PATIENCE and np.isfinite(height)
     iterations, measured = len(records) - 1, standard_errors and converged
-    end = direct.measured_at(task, objective, point, widths) if measured else None
+    end = direct.measured_at(task, loss, point, widths) if measured else None
     if slowed:
-        found = direct.finished(
-            task, progress.counted(objective), point, 5000, 1e-3, standard_errors
-        )
+        found = direct.finished(task, progress.counted(loss), point, 5000, 1e-3, standard_errors)
         (end, converged), point = found.result, found.point
         record(point.z, correlation_at(point.z), point.log_likelihood, 0)
     stalled = (

@@ -9,7 +9,7 @@ from jax import Array
 
 from copulalik.analyses.copula.algorithms import direct
 from copulalik.inference.model import sites
-from copulalik.inference.optimise.descent import Objective, Point, as_point
+from copulalik.inference.objective import Loss, Point, as_point
 from copulalik.likelihood.closed import gaps
 from copulalik.likelihood.row import map_columns
 from copulalik.populations.marginals.marginal import Marginal
@@ -44,7 +44,7 @@ class Steps:
     def _call(self, function: Any, z: np.ndarray, corr: np.ndarray, *rest: Any) -> Any:
         dtype = self.problem.dtype
         args = z.astype(dtype), np.linalg.inv(corr).astype(dtype), self.table, self.places, *rest
-        role = function.__name__, self.width, self.places.shape, self.task.criterion.priors
+        role = function.__name__, self.width, self.places.shape, self.task.objective.priors
         return self.problem.program(role, function, *args)(*args)
 
     def _scored(self, run: sites.Run, table: gaps.Gaps) -> tuple[list[Marginal], Array, Array]:
@@ -102,12 +102,12 @@ class Steps:
         value, grad = jax.value_and_grad(loss)(z)
         return jnp.append(grad, value)
 
-    def surrogate(self, corr: np.ndarray, draws: list[Array]) -> Objective:
+    def surrogate(self, corr: np.ndarray, draws: list[Array]) -> Loss:
         """Minus the log likelihood of the completed tables, as the marginals change (eq. 14)."""
 
-        def objective(z: np.ndarray) -> Point:
+        def loss(z: np.ndarray) -> Point:
             results = [self._call(self._complete, z, corr, block) for block in draws]
             mean = np.mean(results, 0, dtype=float)
             return as_point(z, mean[-1], mean[:-1], np.nan)
 
-        return objective
+        return loss

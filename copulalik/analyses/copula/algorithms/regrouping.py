@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from copulalik.inference.optimise.descent import Objective, Point
+from copulalik.inference.objective import Loss, Point
 from copulalik.inference.optimise.quasi_newton import bfgs
 
 WORTHWHILE = 0.01  # the least gain in log likelihood
@@ -25,7 +25,7 @@ def _moves(centres: np.ndarray, width: float) -> Iterator[np.ndarray]:
             yield moved
 
 
-def regroup(objective: Objective, point: Point, inverse: np.ndarray, spans: list[slice]) -> Point:
+def regroup(loss: Loss, point: Point, inverse: np.ndarray, spans: list[slice]) -> Point:
     """From a minimum, the lowest point that moves within the `spans` of centres lead to.
 
     Each descent starts from the estimate `inverse` of the inverse Hessian.
@@ -35,9 +35,9 @@ def regroup(objective: Objective, point: Point, inverse: np.ndarray, spans: list
         for moved in _moves(point.z[span], np.std(point.z[span])):
             z = point.z.copy()
             z[span] = moved
-            if (trial := objective(z)).value < np.inf:
+            if (trial := loss(z)).value < np.inf:
                 goal = point.value - WORTHWHILE
-                trial = bfgs(objective, trial, inverse.copy(), 100, WORTHWHILE / 30, goal)[0]
+                trial = bfgs(loss, trial, inverse.copy(), 100, WORTHWHILE / 30, goal)[0]
                 if trial.value < goal:
                     return trial
         return point
