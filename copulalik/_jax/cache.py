@@ -23,8 +23,6 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
-from copulalik.data.io.writing import replace_file
-
 MOST_BYTES = 500 * 2**20
 _ENTRIES = ("*.program", "jit_*-cache")
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "equinox", "optax")
@@ -153,7 +151,10 @@ def write(path: Path, program: Any, function: Callable[..., Any]) -> None:
     """Keep the executable of an `unseen` function, if that can be done, and drop JAX's copy."""
     with suppress(Exception):
         content = pickle.dumps(serialize_executable.serialize(program))
-        replace_file(path, _checksum(path, content) + content)
+        # Another process may be reading the entry. A draft that is left behind gets pruned.
+        draft = path.with_stem(uuid.uuid4().hex)
+        draft.write_bytes(_checksum(path, content) + content)
+        draft.replace(path)
         for copy in path.parent.glob(f"jit_{function.__name__}-*"):
             copy.unlink()
 

@@ -23,9 +23,3 @@ def compiler_options(brief: bool = False) -> dict[str, bool | int]:
     if jax.default_backend() != "cpu":
         return {}
     return {**_quick_emitters(), **({"xla_backend_optimization_level": 0} if brief else {})}
-
-
-def is_outermost(arguments: Any) -> bool:
-    """Whether a call with these arguments runs at once, and is no part of a transformation."""
-    probe = jax.device_put(np.int32(0))  # under `jit`, even a constant is traced
-    return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((probe, arguments)))

@@ -15,6 +15,7 @@ from jax import Array
 from copulalik._jax import sharding
 from copulalik._jax.closures import INDEX
 from copulalik._jax.row_primitive import Kind, over_chunks, without_closure
+from copulalik._jax.tracing import is_tracer
 
 PyTree = Any
 MOST_SLOPES = 2**25  # numbers that a gradient may keep; a longer table is taken in blocks
@@ -55,7 +56,7 @@ def map_rows(
             return _map_block(traced, shared, leaves[: len(own)], levels, groups, chunk)
 
         # Each row has its own slope in everything that the rows share.
-        width = sum(x.size for x in shared if isinstance(x, jax.core.Tracer))
+        width = sum(x.size for x in shared if is_tracer(x))
         slopes = len(levels) * (width + sum(math.prod(x.shape) for x in one_row))
         if slopes <= MOST_SLOPES:
             return block(leaves, levels)

@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.sharding import AxisType, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 AXIS = "rows"
 
@@ -25,6 +26,17 @@ def local(x: Any) -> Any:
     """A value from outside, as the current shard's own. `zeros_like` and its kin need that."""
     inside = AXIS in jax.sharding.get_abstract_mesh().manual_axes
     return jnp.copy(x) if inside and isinstance(x, Array) else x
+
+
+def all_gather(own: np.ndarray) -> np.ndarray:
+    """Each process's array, stacked in the order of the processes. All must call this together."""
+    mesh = Mesh(np.array(jax.devices()), (AXIS,))
+    split, whole = (NamedSharding(mesh, spec) for spec in (PartitionSpec(AXIS), PartitionSpec()))
+    copies = jax.make_array_from_callback((mesh.size, *own.shape), split, lambda _: own[None])
+    with jax.set_mesh(mesh):
+        gathered = jax.jit(jnp.copy, out_shardings=whole)(copies).addressable_data(0)
+    _, firsts = np.unique([device.process_index for device in mesh.devices], return_index=True)
+    return np.asarray(gathered)[firsts]
 
 
 def on_devices(walk: Walk, leaves: list[Array], levels: Array) -> Array:

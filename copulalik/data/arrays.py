@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
+from copulalik._jax.tracing import is_tracer
 from copulalik.data.indexes import index_of, shared_index
 from copulalik.data.problems import DataError, listed
 from copulalik.numerics.masks import unmasked
@@ -14,7 +14,7 @@ from copulalik.numerics.masks import unmasked
 
 def floats(given: Any, what: str, *, none: float = np.nan, unit: Any = None) -> np.ndarray:
     """A float64 copy, in `unit` if both have one. Masked cells become NaN and None `none`."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in _parts(given)):
+    if any(map(is_tracer, _parts(given))):
         raise DataError(
             f"`{what}` is traced by JAX, so it cannot be checked. Build the Measurements outside "
             "jit, vmap and grad, and pass it in as an argument."

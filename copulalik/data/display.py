@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
+from copulalik._jax.tracing import is_tracer
+
 if TYPE_CHECKING:
     from copulalik.data.measurements import Measurements
 
@@ -111,4 +113,4 @@ def _countable(data: "Measurements") -> bool:
 
 
 def _concrete(array: np.ndarray | jax.Array) -> bool:
-    return not isinstance(array, jax.core.Tracer) and array.ndim == 2
+    return not is_tracer(array) and array.ndim == 2

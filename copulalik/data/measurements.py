@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from copulalik._jax.tracing import is_tracer
 from copulalik.data import display, float32_check, indexes, transforms, validation
 from copulalik.data.arrays import cells, floats, variable_names
 from copulalik.data.problems import DataError, listed
@@ -164,7 +165,7 @@ class Measurements:
         """The rows picked by a slice, an integer, a mask or indices, with this table's layout."""
         if isinstance(rows, str | tuple):
             raise TypeError("data[...] picks rows. Pick variables with data.select(*names).")
-        traced = isinstance(rows, jax.core.Tracer)
+        traced = is_tracer(rows)
         if traced:
             rows = jnp.atleast_1d(rows)
         elif not isinstance(rows, slice):

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from copulalik._jax.compiling import compiler_options, is_outermost
+from copulalik._jax.compiling import compiler_options
 from copulalik._jax.sharding import local
+from copulalik._jax.tracing import is_outermost
 from copulalik.data.measurements import Measurements
 from copulalik.likelihood.cells.cell import Cell, cells_of
 from copulalik.likelihood.cells.kernel import Noise

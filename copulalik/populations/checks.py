@@ -2,16 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 
+from copulalik._jax.tracing import is_traced
 from copulalik.numerics.masks import unmasked
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf of `tree` is being traced."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def concrete(value: Any) -> np.ndarray | None:

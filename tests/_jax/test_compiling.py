@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
-from copulalik._jax.compiling import is_outermost
+from copulalik._jax.tracing import is_outermost
 from copulalik.likelihood.row import compiled
 
 

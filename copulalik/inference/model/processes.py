@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from copulalik._jax.programs import is_numeric_array
-from copulalik._jax.sharding import AXIS
+from copulalik._jax.sharding import AXIS, all_gather
 from copulalik.data.measurements import Layout, Measurements
 from copulalik.inference.model import devices
 from copulalik.inference.model.arguments import is_table, ready_made, tables_in
@@ -24,7 +23,7 @@ def several(mesh: Mesh | None) -> bool:
 
 
 def _gathered(numbers: Any) -> np.ndarray:
-    return np.asarray(multihost_utils.process_allgather(np.asarray(numbers, np.int32)))
+    return all_gather(np.asarray(numbers, np.int32))
 
 
 def _digest(item: Any) -> np.ndarray:

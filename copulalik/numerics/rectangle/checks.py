@@ -1,9 +1,10 @@
 """Checks of the arguments of `mvn_logcdf`."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+
+from copulalik._jax.tracing import is_tracer
 
 
 def batch_shape(
@@ -49,7 +50,7 @@ def _refuse(bad: np.ndarray, problem: str, remedy: str) -> None:
 
 
 def _is_known(x: ArrayLike) -> bool:
-    return not isinstance(x, jax.core.Tracer)
+    return not is_tracer(x)
 
 
 def check_values(lower: ArrayLike, upper: ArrayLike, mean: ArrayLike, cov: ArrayLike) -> None:

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from copulalik._jax.rows import map_rows
+from copulalik._jax.tracing import is_traced
 from copulalik.numerics.gaussian import inert
 from copulalik.numerics.masks import unmasked
 from copulalik.numerics.rectangle.checks import batch_shape, check_labels, check_values
@@ -172,7 +173,7 @@ def mvn_logcdf(
     shape = batch_shape(*arrays)
     check_values(*arrays)
     most = np.shape(arrays[3])[-1]
-    if not any(isinstance(x, jax.core.Tracer) for x in arrays[:2]):
+    if not is_traced(arrays[:2]):
         active = (np.asarray(arrays[0]) > -np.inf) | (np.asarray(arrays[1]) < np.inf)
         most = int(np.broadcast_to(active, (*shape, most)).sum(-1).max(initial=1))
     return _batched(*arrays, shape, most if most < 4 else None, int(accuracy))
@@ -182,7 +183,7 @@ def _as_array(x: ArrayLike) -> ArrayLike:
     """Lists become arrays, with None as NaN; known values stay known inside `jit`."""
     if isinstance(x, jax.Array | float | int):
         return x
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x)):
+    if is_traced(x):
         return jnp.asarray(x)
     x = np.asarray(x)
     return x if x.dtype.kind == "f" else x.astype(float)
