@@ -1,5 +1,6 @@
 """JAX likelihoods for data with error bars, limits, gaps and correlations."""
 
+from copulalik import plots, saving
 from copulalik._jax.cache import compile_cache
 from copulalik.analyses.copula.conditional import Conditional, conditional
 from copulalik.analyses.copula.fitting import fit_copula
@@ -17,8 +18,10 @@ from copulalik.inference.errors.bootstrap import Bootstrap, bootstrap
 from copulalik.inference.nuts.driver import nuts
 from copulalik.inference.optimise.driver import map_estimate, mle
 from copulalik.inference.planning.model_plans import ModelPlans, plans_at_mode
+from copulalik.inference.result import arviz_export
 from copulalik.inference.result.fit import Fit, FitWarning
-from copulalik.inference.reweighting import Reweighting, reweight, tune_approximation
+from copulalik.inference.result.importance_weights import Reweighting
+from copulalik.inference.reweighting import reweight, tune_approximation
 from copulalik.likelihood.cells.noise import LinearNoise, LogNormalNoise, ProportionalNoise
 from copulalik.likelihood.forms import curve, sky_circle  # noqa: F401  (they register forms)
 from copulalik.likelihood.s_construction import observed_correlation
@@ -46,6 +49,11 @@ from copulalik.selection.injections import InjectionReport, Injections
 from copulalik.selection.kinds import Completeness, LinearCut, Truncation
 from copulalik.selection.selected import SelectionWarning
 from copulalik.selection.survey import Survey, simulate_survey
+
+# `Fit` lies below these in the layers, so it gets them from here.
+Fit._plot = plots.plot
+Fit._save = saving.save
+Fit._to_arviz = arviz_export.to_arviz
 
 __all__ = [
     "AllOf",

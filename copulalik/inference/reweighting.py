@@ -1,7 +1,6 @@
 """Sample under an approximate selection, then reweight to the full one (Hinton et al. 2017)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -20,29 +19,8 @@ from copulalik.inference.planning.report import Recipe
 from copulalik.inference.result import checks
 from copulalik.inference.result.diagnostics import ESS_LIMIT
 from copulalik.inference.result.fit import Fit, visible
+from copulalik.inference.result.importance_weights import Reweighting
 from copulalik.selection.base import Approximate, as_selection
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Reweighting:
-    """The importance weights behind a reweighted `Fit`.
-
-    Attributes:
-        draws: name -> (chains, draws, ...), as they were sampled.
-        log_weights: (chains, draws), the raw ones.
-        weights: the same after Pareto smoothing, with a sum of 1.
-        ess: their effective size, 1 / Σ weights².
-        k_hat: the shape of their tail. Above 0.7 they cannot be trusted.
-    """
-
-    draws: dict[str, np.ndarray]
-    log_weights: np.ndarray
-    weights: np.ndarray
-    ess: float
-    k_hat: float
-
-    def __repr__(self) -> str:
-        return f"{self.ess:.0f} effective weights of {self.weights.size}, k-hat {self.k_hat:.2f}"
 
 
 class Tuning(NamedTuple):

@@ -66,7 +66,7 @@ class Encoder:
             return np.dtype(value).name
         if key := key_of(names.RECORDS, type(value)):
             return {"record": [key, self.fields(fields_of(value))]}
-        if (key := key_of(names.constructors(), type(value))) and _rebuilds(value):
+        if (key := key_of(names.CONSTRUCTORS, type(value))) and _rebuilds(value):
             return {"call": [key, self.fields(names.arguments_of(value))]}
         if not any(value is other for other in self.unsaved):
             self.unsaved.append(value)
@@ -129,7 +129,7 @@ class Decoder:
             case "record":
                 return listed_in(names.RECORDS, content[0])(**self.fields(*content))
             case "call":
-                build, fields = listed_in(names.constructors(), content[0]), self.fields(*content)
+                build, fields = listed_in(names.CONSTRUCTORS, content[0]), self.fields(*content)
                 parts = jax.tree.leaves(fields, lambda part: isinstance(part, Unsaved))
                 absent = [part for part in parts if isinstance(part, Unsaved)]
                 return absent[0] if absent else build(**fields)

@@ -6,10 +6,8 @@ When a field is renamed, add it to `RENAMED`; a new field needs a default.
 
 import inspect
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
-import equinox as eqx
 import numpyro.distributions as dist
 from numpyro.distributions import transforms
 
@@ -26,9 +24,26 @@ from copulalik.inference.errors.bootstrap import Bootstrap
 from copulalik.inference.objective import Objective
 from copulalik.inference.planning.report import PlanReport, Recipe
 from copulalik.inference.result.fit import Fit
-from copulalik.inference.reweighting import Reweighting, reselected
+from copulalik.inference.result.importance_weights import Reweighting
+from copulalik.inference.reweighting import reselected
+from copulalik.likelihood.cells.noise import LinearNoise, LogNormalNoise, ProportionalNoise
+from copulalik.observation.convolved import Convolved
+from copulalik.observation.observed import Observed
+from copulalik.observation.plan import Plan
 from copulalik.populations.copula import Copula
+from copulalik.populations.linear_regression import LinearRegression
 from copulalik.populations.marginals.empirical import Empirical
+from copulalik.populations.marginals.negative_hypergeometric import NegativeHypergeometric
+from copulalik.populations.marginals.semiparametric import Semiparametric
+from copulalik.populations.marginals.split_normal import SplitNormal
+from copulalik.populations.mixture import Mixture
+from copulalik.populations.regression import Regression
+from copulalik.populations.relations.curve import Curve, Ellipse
+from copulalik.populations.relations.sky_circle import SkyCircle
+from copulalik.populations.relations.subspace import Hyperplane, Subspace
+from copulalik.selection.base import AllOf, Approximate, SelectionFunction
+from copulalik.selection.injections import Injections
+from copulalik.selection.kinds import Completeness, LinearCut, Truncation
 
 FITS: dict[str, type[Fit]] = {
     "fit": Fit,
@@ -71,20 +86,40 @@ _NUMPYRO = """
 """
 _TRANSFORMS = "AffineTransform ExpTransform PowerTransform SigmoidTransform SoftplusTransform"
 _NOT_STORED = ("validate_args", "domain", "support", "covariance_matrix", "precision_matrix")
-
-
-@cache
-def constructors() -> dict[str, type]:
-    """Public classes, which are stored as the arguments that build them."""
-    import copulalik  # whose public names, unlike its modules, are kept for ever
-
-    found = {f"numpyro.{name}": getattr(dist, name, None) for name in _NUMPYRO.split()}
-    found |= {f"numpyro.{name}": getattr(transforms, name) for name in _TRANSFORMS.split()}
-    for name in copulalik.__all__:
-        kind = getattr(copulalik, name)
-        if isinstance(kind, type) and issubclass(kind, dist.Distribution | eqx.Module):
-            found[f"copulalik.{name}"] = kind
-    return {name: kind for name, kind in found.items() if kind is not None}
+# Every public distribution and module. Their names, unlike their files, are kept for ever.
+_PUBLIC = (
+    AllOf,
+    Approximate,
+    Completeness,
+    Convolved,
+    Copula,
+    Curve,
+    Ellipse,
+    Hyperplane,
+    Injections,
+    LinearCut,
+    LinearNoise,
+    LinearRegression,
+    LogNormalNoise,
+    Mixture,
+    NegativeHypergeometric,
+    Observed,
+    Plan,
+    ProportionalNoise,
+    Regression,
+    SelectionFunction,
+    Semiparametric,
+    SkyCircle,
+    SplitNormal,
+    Subspace,
+    Truncation,
+)
+# Classes that are stored as the arguments that build them.
+CONSTRUCTORS: dict[str, type] = {
+    **{f"numpyro.{name}": getattr(dist, name) for name in _NUMPYRO.split() if hasattr(dist, name)},
+    **{f"numpyro.{name}": getattr(transforms, name) for name in _TRANSFORMS.split()},
+    **{f"copulalik.{kind.__name__}": kind for kind in _PUBLIC},
+}
 
 
 def arguments_of(value: Any) -> dict[str, Any]:

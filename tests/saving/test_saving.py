@@ -1,9 +1,11 @@
+import inspect
 import io
 import json
 import pickle
 import zipfile
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import numpyro
@@ -13,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from results.saved_fits import BUILDERS, FOLDER, outcome, own_model, table
 
 import copulalik as cl
+from copulalik.saving import names
 from copulalik.saving.archive import FORMAT
 from copulalik.saving.encoding import Decoder, Encoder
 
@@ -74,6 +77,16 @@ def test_objects_survive_json(value):
     old, new = ([*v.values()] if isinstance(v, dict) else v for v in (value, again))
     for a, b in zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True):
         assert_array_equal(a, b)
+
+
+def test_a_file_can_name_every_public_distribution_and_module():
+    public = {f"copulalik.{name}": getattr(cl, name) for name in cl.__all__}
+    classes = {key: kind for key, kind in public.items() if isinstance(kind, type)}
+    assert {key: kind for key, kind in names.CONSTRUCTORS.items() if key in public} == {
+        key: kind
+        for key, kind in classes.items()
+        if issubclass(kind, dist.Distribution | eqx.Module) and not inspect.isabstract(kind)
+    }
 
 
 def test_a_model_of_ones_own_is_passed_to_load(saved, tmp_path):

@@ -1,26 +1,17 @@
 """Fit named marginals and their Gaussian copula to a table."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import numpyro.distributions as dist
 
 from copulalik.analyses import selection_options
 from copulalik.analyses.copula import checks as copula_checks
-from copulalik.analyses.copula import components as copula_components
-from copulalik.analyses.copula import flexible
 from copulalik.analyses.copula import width as copula_width
-from copulalik.analyses.copula.algorithms import dispatch
 from copulalik.analyses.copula.algorithms.dispatch import CHOICES
-from copulalik.analyses.copula.constraint_options import read_knowledge
-from copulalik.analyses.copula.model import design_of
+from copulalik.analyses.copula.estimation import estimate
 from copulalik.analyses.copula.result import CopulaFit
 from copulalik.data import Measurements, read
-from copulalik.inference.progress import shown
-from copulalik.inference.result import checks
-from copulalik.inference.result.fit import Fit, FitWarning
 
 
 def fit_copula(
@@ -86,66 +77,8 @@ def fit_copula(
     if selection is not None:
         likelihood["selection"] = selection_options.checked(selection, data, noise)
     given = {"fixed": dict(fixed or {}), "priors": dict(priors or {}), "init": dict(init or {})}
-    expert: dict[str, Any] = {"zeros": list(zeros or ()), "penalty": penalty}
-    expert["corr_prior"] = corr_prior
+    expert = {"zeros": list(zeros or ()), "penalty": penalty, "corr_prior": corr_prior}
     settings = {"marginals": families, "inference": inference, **likelihood, **given, **expert}
-    settings["width"] = width
-
-    knowledge, held_out = read_knowledge(data, **expert), {}
-    candidates = copula_components.candidates_of(components)
-    components = candidates[0] if candidates else components
-    counts = copula_components.counts_of(components, data, families, width, **given)
-    design = design_of(data, families, counts, width, knowledge, **given)
-    remarks = copula_checks.check_pairs(data, design, inference)
-    remarks += copula_checks.too_few_rows(data, design, inference)
-    if counts and len(candidates) > 1:
-        with shown("Cross-validating", options.get("progress", True)):
-            held_out = _held_out(data, candidates, settings, options.get("seed", 0))
-        components = max(held_out, key=lambda count: held_out[count])
-        counts = dict.fromkeys(counts, components)
-        design = design_of(data, families, counts, width, knowledge, **given)
-    if components is None or isinstance(components, Mapping):
-        components = counts  # a refit with other weights must keep the parameters' shapes
-
-    with shown("Fitting", inference != "nuts" and options.get("progress", True)):
-        fit, extra = dispatch.run(data, design, inference, likelihood, given["init"], options)
-    for name in ("devices", "checkpoint"):  # they belong to this run, not to a refit or a file
-        options.pop(name, None)
-    named = zip(data.names, families, strict=True)
-    title = ", ".join(f"{name} ~ {family}" for name, family in named)
-    if len(families) > 4 and len(set(families)) == 1:
-        title = f"{len(families)} variables ~ {families[0]}"
-    notes = [f"Cross-validation chose {components} components."] * bool(held_out)
-    if selection is None:  # otherwise the population is rightly wider than the table
-        ranks = inference in ("mle", "em") and dispatch.is_plain(data, likelihood)
-        ranks = ranks and "corr" not in design.priors
-        remarks += flexible.misfits(data, families, fit.params, ranks)
-    checks.finish(fit.replace(warnings=tuple(remarks)), check_accuracy=False)
-    return fit.extended(
-        CopulaFit,
-        title=title,
-        labels={"corr": data.names, "precision": data.names},
-        notes=(*notes, *fit.notes),
-        warnings=(*fit.warnings, *remarks),
-        data=data,
-        layout=design.layout,
-        settings={**settings, "components": components, **options},
-        held_out=held_out,
-        **extra,
-    )
-
-
-def _held_out(
-    data: Measurements, candidates: Sequence[int], settings: dict[str, Any], seed: int
-) -> dict[int, float]:
-    quick = {**settings, "inference": "mle", "standard_errors": False, "check_accuracy": False}
-
-    def fit(train: Measurements, count: int) -> Fit:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)  # a poor fit shows in its score
-            return fit_copula(train, components=count, **quick)
-
-    def score(fit: Fit, test: Measurements) -> float:
-        return -np.inf if fit.point is None else dispatch.log_likelihood_of(fit, test.weight)
-
-    return copula_components.cross_validate(data, candidates, fit, score, seed)
+    settings |= {"width": width, "components": components, **options}
+    fit, fields = estimate(data, settings)
+    return fit.extended(CopulaFit, **fields)

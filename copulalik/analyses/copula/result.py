@@ -11,6 +11,7 @@ from copulalik._jax import programs
 from copulalik.analyses import selection_options
 from copulalik.analyses.copula.algorithms import dispatch
 from copulalik.analyses.copula.conditional import Conditional, conditional_of
+from copulalik.analyses.copula.estimation import estimate
 from copulalik.analyses.copula.families import FAMILIES
 from copulalik.analyses.copula.imputation import filling
 from copulalik.analyses.copula.imputation.source_table import SourceTable
@@ -47,6 +48,10 @@ class CopulaFit(Fit):
     def _shown(self) -> list[str]:
         centres = {name for _, names in self.layout for name in names if name.endswith(".centres")}
         return [name for name in self.params if name not in centres and name != "precision"]
+
+    def _inference_in_words(self) -> str:
+        scope = self.inference == "scope"
+        return "Empirical marginals and EM" if scope else super()._inference_in_words()
 
     def conditional(
         self, given: Mapping[str, Any] | None = None, variables: str | Sequence[str] | None = None
@@ -145,8 +150,6 @@ class CopulaFit(Fit):
             return law_of(Copula(marginals, corr), noise, accuracy)
 
     def _replicates(self, count: int, rng: np.random.Generator) -> list["CopulaFit"]:
-        from copulalik.analyses.copula.fitting import fit_copula  # which itself returns this class
-
         checks.require_counts(1, count=count)
         if self.draws:
             pooled = {name: np.concatenate(chains) for name, chains in self.draws.items()}
@@ -162,7 +165,8 @@ class CopulaFit(Fit):
         with warnings.catch_warnings(), shown("Refitting", settings.get("progress", True)):
             warnings.simplefilter("ignore", FitWarning)
             factors = rng.dirichlet(np.ones(len(weight)), count) * len(weight)
-            found = [fit_copula(self.data.replace(weight=weight * f), **settings) for f in factors]
+            refits = (estimate(self.data.replace(weight=weight * f), settings) for f in factors)
+            found = [fit.extended(CopulaFit, **fields) for fit, fields in refits]
         if failed := [fit for fit in found if not fit.converged]:
             message = f"{len(failed)} of {count} refits did not converge. {failed[0].warnings[0]}"
             checks.finish(self.replace(warnings=(message,)), check_accuracy=False)

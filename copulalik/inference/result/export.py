@@ -3,18 +3,19 @@
 import json
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from copulalik.data.io.writing import csv_text, replace_file
+from copulalik.inference.result.estimates import Estimates
 from copulalik.inference.result.summary import central_shares, entries
 
 if TYPE_CHECKING:
-    from copulalik.inference.result.fit import Fit
+    from pandas import DataFrame
 
 
-def _columns(fit: "Fit", level: float) -> dict[str, dict[str, Any]]:
+def _columns(fit: Estimates, level: float) -> dict[str, dict[str, np.ndarray]]:
     """Each statistic, by parameter."""
     shares = central_shares(level)
     columns = {"estimate": fit.params, "stderr": fit.stderr}
@@ -25,7 +26,7 @@ def _columns(fit: "Fit", level: float) -> dict[str, dict[str, Any]]:
     return columns | {"ess": fit.ess, "r_hat": fit.r_hat}
 
 
-def as_frame(fit: "Fit", level: float) -> Any:
+def as_frame(fit: Estimates, level: float) -> "DataFrame":
     """One row for each entry of each parameter. `attrs` holds the verdict and the warnings."""
     import pandas as pd
 
@@ -40,7 +41,7 @@ def as_frame(fit: "Fit", level: float) -> Any:
     return frame
 
 
-def as_csv(fit: "Fit", path: str | os.PathLike | None, level: float) -> str:
+def as_csv(fit: Estimates, path: str | os.PathLike | None, level: float) -> str:
     """The same as text, with an apostrophe before a name that starts like a formula."""
     frame = as_frame(fit, level).rename(lambda n: f"'{n}" if n.lstrip()[:1] in "=+-@" else n)
     text = csv_text(frame)
@@ -52,10 +53,12 @@ def as_csv(fit: "Fit", path: str | os.PathLike | None, level: float) -> str:
     return text
 
 
-def as_json(fit: "Fit", level: float) -> str:
+def as_json(fit: Estimates, level: float) -> str:
     """All that the summary holds, with every parameter in its own shape."""
     columns = _columns(fit, level)
-    parameters = {name: {key: c[name] for key, c in columns.items()} for name in fit.params}
+    parameters: dict[str, dict[str, object]] = {
+        name: {key: column[name] for key, column in columns.items()} for name in fit.params
+    }
     for name in parameters.keys() & fit.labels.keys():
         parameters[name]["labels"] = fit.labels[name]
     facts = ("title", "inference", "method", "converged", "warnings", "notes", "n_rows")
@@ -68,7 +71,7 @@ def as_json(fit: "Fit", level: float) -> str:
     return json.dumps(_plain({**result, "parameters": parameters}), indent=2, allow_nan=False)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):

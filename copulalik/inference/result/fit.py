@@ -1,20 +1,29 @@
 """The one result type of every fit."""
 
 import dataclasses
-import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.objective import LIKELIHOOD, POSTERIOR, Objective
-from copulalik.inference.planning.report import PlanReport
 from copulalik.inference.result import export, summary
+from copulalik.inference.result.estimates import Estimates
+from copulalik.inference.result.importance_weights import Reweighting
+from copulalik.likelihood.true_values import TrueValues
 from copulalik.observation.observed import Observed
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+    from xarray import DataTree
 
 Subclass = TypeVar("Subclass", bound="Fit")
 
@@ -23,13 +32,13 @@ class FitWarning(UserWarning):
     """A fit's numbers need care. The same text is in `Fit.warnings` and in the summary."""
 
 
-def visible(values: Mapping[str, Any]) -> dict[str, Any]:
+def visible(values: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
     """The sites to report, with scalars as numbers. A leading underscore hides a site."""
     return {name: np.asarray(a)[()] for name, a in values.items() if sites.shown(name) == name}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Fit:
+class Fit(Estimates):
     """The result of a fit. Print it for a summary.
 
     Attributes:
@@ -55,59 +64,30 @@ class Fit:
         point_root: times its transpose, the covariance of `point` behind `stderr`.
         plan: if the likelihood was planned, the `error` in log likelihood and the `shift` in
             standard errors that a fresh, finer plan showed.
+        title, notes: the summary's first line, and its remarks that are not warnings.
+        n_parameters, n_rows: the free parameters, and the rows that hold data.
         bias: if the S construction was used, its largest estimated bias in standard errors.
     """
 
-    inference: str
-    params: dict[str, Any]
-    stderr: dict[str, Any]
-    log_likelihood: float
-    converged: bool
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    n_parameters: int | None = None
-    n_rows: int | None = None
-    draws: dict[str, np.ndarray] = field(default_factory=dict)
-    r_hat: dict[str, Any] = field(default_factory=dict)
-    ess: dict[str, Any] = field(default_factory=dict)
-    divergences: int | None = None
-    diverging: np.ndarray | None = None
-    sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
-    accuracy_shift: float | None = None
-    title: str = ""
-    labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     problem: Problem | None = None
     point: np.ndarray | None = None
     point_draws: np.ndarray | None = None
-    reweighting: Any = None
+    reweighting: Reweighting | None = None
     detached: dict[str, Any] = field(default_factory=dict)
-    errors: str | None = None
-    basis: dict[str, str] = field(default_factory=dict)
     objective: Objective | None = None
     point_root: np.ndarray | None = None
-    plan: PlanReport | None = None
-    bias: float | None = None
+
+    # These need every kind of fit, or libraries that are optional. The package's `__init__`
+    # supplies them, so that this file imports none of them.
+    _plot: ClassVar[Callable[..., "Figure"]]
+    _save: ClassVar[Callable[["Fit", str | os.PathLike], None]]
+    _to_arviz: ClassVar[Callable[["Fit", bool], "InferenceData | DataTree"]]
 
     @property
     def method(self) -> str | None:
         """How the likelihood was computed: "exact", "moment" or "ratio"; None without `observe`."""
         methods = self.problem.outline.methods.values() if self.problem else ()
         return ", ".join(dict.fromkeys(methods)) or self.detached.get("method") or None
-
-    @property
-    def aic(self) -> float | None:
-        """Akaike's criterion, 2k − 2 log L. None unless the likelihood was maximised."""
-        return self._penalised(2.0)
-
-    @property
-    def bic(self) -> float | None:
-        """Schwarz's criterion, k log n − 2 log L, where n counts the rows that hold data."""
-        return self._penalised(math.log(self.n_rows)) if self.n_rows else None
-
-    def _penalised(self, cost: float) -> float | None:
-        if self.inference not in ("mle", "em") or self.n_parameters is None:
-            return None
-        return cost * self.n_parameters - 2 * self.log_likelihood
 
     def summary(self) -> str:
         """The estimates, their errors, the diagnostics and any warnings, as text."""
@@ -123,53 +103,72 @@ class Fit:
     def _repr_html_(self) -> str:
         return self.to_html()
 
-    def to_frame(self, level: float = 0.95) -> Any:
-        """A pandas DataFrame with one row for each number, and `level` intervals of any draws."""
+    def to_frame(self, level: float = 0.95) -> "DataFrame":
+        """A pandas DataFrame with one row for each number.
+
+        Args:
+            level: for draws, the probability between the columns "lower" and "upper".
+        """
         return export.as_frame(self, level)
 
     def to_csv(self, path: str | os.PathLike | None = None, level: float = 0.95) -> str:
-        """That table as CSV text, also written to any `path`. Names cannot run as formulas."""
+        """The table of `to_frame` as CSV text. A spreadsheet cannot run its names as formulas.
+
+        Args:
+            path: a file to write the text to as well.
+            level: as in `to_frame`.
+        """
         return export.as_csv(self, path, level)
 
     def to_json(self, level: float = 0.95) -> str:
-        """The estimates, diagnostics and warnings as strict JSON, with null for NaN."""
+        """The estimates, diagnostics and warnings as strict JSON, with null for NaN.
+
+        Args:
+            level: as in `to_frame`.
+        """
         return export.as_json(self, level)
 
-    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """The draws for ArviZ, with each row's log likelihood for `arviz.loo`.
+    def to_arviz(self, *, log_likelihood: bool = True) -> "InferenceData | DataTree":
+        """The draws as an `InferenceData` under ArviZ 0.x, and as a `DataTree` under 1.x.
 
-        The result is an `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+        Args:
+            log_likelihood: include that of each row under each draw, which `arviz.loo` needs.
         """
-        from copulalik.inference.result.arviz_export import to_arviz
+        return self._to_arviz(log_likelihood)
 
-        return to_arviz(self, log_likelihood)
-
-    def plot(self, kind: str | None = None, **options: Any) -> Any:
+    def plot(self, kind: str | None = None, **options: object) -> "Figure":
         """A matplotlib figure: by default, the fitted line or contours over the data.
 
-        `kind` names a function of `copulalik.plots`: "line", "contours", "data", "corner", "trace"
-        or "predictive". `options` go to it.
+        Args:
+            kind: a function of `copulalik.plots`: "line", "contours", "data", "corner", "trace" or
+                "predictive".
+            **options: those of that function.
         """
-        from copulalik.plots import plot  # which itself needs every kind of fit
-
-        return plot(self, kind, **options)
+        return self._plot(kind, **options)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write a file that `copulalik.load` reads back. It holds the data, and no code."""
-        from copulalik.saving import save  # which itself needs every kind of fit
+        """Write a file that `copulalik.load` reads back. It holds the data, and no code.
 
-        save(self, path)
-
-    def _shown(self) -> list[str]:
-        """The parameters that summaries list and plots show unasked."""
-        return list(self.params)
+        Args:
+            path: the file. Any that exists is replaced in one step.
+        """
+        self._save(path)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some attributes changed."""
+        """A copy with some attributes changed.
+
+        Args:
+            **changes: the new values, by attribute.
+        """
         return dataclasses.replace(self, **changes)
 
     def extended(self, subclass: type[Subclass], **extra: Any) -> Subclass:
-        """This result as a dataclass derived from `Fit`, for analyses that add to it."""
+        """This result as a dataclass derived from `Fit`, for analyses that add to it.
+
+        Args:
+            subclass: that dataclass.
+            **extra: its own fields, and any of this fit's that are to change.
+        """
         own = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
         return subclass(**{**own, **extra})
 
@@ -181,18 +180,33 @@ class Fit:
         return problem.log_likelihood(point, method="exact") - self.log_likelihood
 
     def observed(self, site: str | None = None) -> Observed:
-        """The `Observed` distribution at the result. Its `.population` is the fitted one."""
+        """The `Observed` distribution at the result. Its `.population` is the fitted one.
+
+        Args:
+            site: the name given to `observe`, if the model observes several tables.
+        """
         return self._observed(self._fitted()[1], site)
 
     def true_values(
         self, draws: int = 0, level: float = 0.68, seed: int = 0, site: str | None = None
-    ) -> Any:
-        """Each cell's true value given its row, at the fitted parameters."""
+    ) -> TrueValues:
+        """Each cell's true value given its row, at the fitted parameters.
+
+        Args:
+            draws: how many draws of the whole table to return too.
+            level: the probability inside each central interval.
+            seed: of the draws.
+            site: as in `observed`.
+        """
         with self._fitted()[0].precision():
             return self.observed(site).true_values(draws=draws, level=level, seed=seed)
 
-    def membership(self, site: str | None = None) -> Any:
-        """Each row's probability of belonging to each mixture component."""
+    def membership(self, site: str | None = None) -> Array:
+        """Each row's probability of belonging to each mixture component.
+
+        Args:
+            site: as in `observed`.
+        """
         with self._fitted()[0].precision():
             return self.observed(site).membership()
 

@@ -5,25 +5,12 @@ import math
 import textwrap
 from collections.abc import Iterator
 from itertools import islice
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from copulalik.data.display import printable
+from copulalik.inference.result.estimates import Estimates
 
-if TYPE_CHECKING:
-    from copulalik.inference.result.fit import Fit
-
-_INFERENCE = {
-    "mle": "Maximum likelihood",
-    "map": "Maximum a posteriori",
-    "nuts": "NUTS",
-    "abc": "Rejection ABC",
-    "gibbs": "Gibbs sampling",
-    "em": "Expectation maximisation",
-    "scope": "Empirical marginals and EM",
-    "penalised": "Penalised maximum likelihood",
-}
 _MOST_ENTRIES = 45
 _ALERT = 'style="border-left:4px solid #d55e00;padding-left:0.6em"'
 
@@ -35,7 +22,7 @@ def central_shares(level: float) -> list[float]:
     return [0.5, 0.5 - level / 2, 0.5 + level / 2]
 
 
-def as_text(fit: "Fit") -> str:
+def as_text(fit: Estimates) -> str:
     """The heading, the table of parameters, the figures of merit and the warnings."""
     rows, left_out = _table(fit)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -52,7 +39,7 @@ def as_text(fit: "Fit") -> str:
     return "\n".join([*_heading(fit), "", *table, *left_out, "", *_figures(fit), *wrapped])
 
 
-def as_html(fit: "Fit") -> str:
+def as_html(fit: Estimates) -> str:
     """The same for a notebook, with the warnings first."""
     (heads, *rows), left_out = _table(fit)
     first, *rest = map(_html, _heading(fit))
@@ -72,8 +59,8 @@ def _html(text: str) -> str:
     return html.escape(printable(text))
 
 
-def _heading(fit: "Fit") -> list[str]:
-    facts = [_INFERENCE.get(fit.inference, fit.inference)]
+def _heading(fit: Estimates) -> list[str]:
+    facts = [fit._inference_in_words()]
     if fit.n_rows:
         facts.append(f"{fit.n_rows} rows")
     if fit.method:
@@ -82,7 +69,7 @@ def _heading(fit: "Fit") -> list[str]:
     return [printable(fit.title)] * bool(fit.title) + [", ".join(facts)]
 
 
-def _figures(fit: "Fit") -> list[str]:
+def _figures(fit: Estimates) -> list[str]:
     lines, figures = [], {"log likelihood": fit.log_likelihood, "AIC": fit.aic, "BIC": fit.bic}
     if fit.draws:
         chains, draws = next(iter(fit.draws.values())).shape[:2]
@@ -103,7 +90,7 @@ def _figures(fit: "Fit") -> list[str]:
     return lines
 
 
-def entries(fit: "Fit", name: str) -> Iterator[tuple[str, tuple[int, ...]]]:
+def entries(fit: Estimates, name: str) -> Iterator[tuple[str, tuple[int, ...]]]:
     """The label and index of each entry worth showing: half of a symmetric matrix, say."""
     value, labels = np.asarray(fit.params[name]), fit.labels.get(name, ())
     symmetric = value.ndim == 2 and len(value) > 1 and value.shape == value.T.shape
@@ -117,7 +104,7 @@ def entries(fit: "Fit", name: str) -> Iterator[tuple[str, tuple[int, ...]]]:
         yield (f"{name}[{', '.join(parts)}]" if index else name), index
 
 
-def _table(fit: "Fit") -> tuple[list[list[str]], list[str]]:
+def _table(fit: Estimates) -> tuple[list[list[str]], list[str]]:
     """The cells under their headings, and a line for each parameter that is too large to list."""
     heads = ["mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"] if fit.draws else ["estimate", "stderr"]
     rows, left_out = [["", *heads]], []
@@ -133,14 +120,13 @@ def _table(fit: "Fit") -> tuple[list[list[str]], list[str]]:
     return rows, left_out
 
 
-def _cells(fit: "Fit", name: str, index: tuple[int, ...]) -> list[str]:
+def _cells(fit: Estimates, name: str, index: tuple[int, ...]) -> list[str]:
     value, error = (float(np.asarray(a[name])[index]) for a in (fit.params, fit.stderr))
     if error == 0:
         return [f"{value:.10g}", "fixed"]
     cells = [_rounded(value, error), _rounded(error, error)]
     if name in fit.draws:
-        place: Any = (..., *index)
-        interval = np.quantile(fit.draws[name][place], [0.025, 0.975])
+        interval = np.quantile(fit.draws[name][:, :, *index], [0.025, 0.975])
         cells += [_rounded(end, error) for end in interval]
         cells += [f"{np.asarray(fit.ess[name])[index]:.0f}"]
         cells += [f"{np.asarray(fit.r_hat[name])[index]:.3f}"]
