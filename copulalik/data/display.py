@@ -1,15 +1,12 @@
 """A table's summary, as text and as HTML."""
 
 from html import escape
-from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
 from copulalik._jax.tracing import is_tracer
-
-if TYPE_CHECKING:
-    from copulalik.data.measurements import Measurements
+from copulalik.data.fields import Table
 
 KINDS = ("measured", "upper", "lower", "interval", "missing")
 _WIDTH = 100  # characters
@@ -17,20 +14,7 @@ _MOST_UNUSED = 200  # names in the text; the HTML holds them all
 _UNFOLDED = 20
 
 
-class Origin(NamedTuple):
-    """Where a table came from. It is for display only, and does not cross `jit`."""
-
-    columns: dict[str, str]  # per variable, the columns that were read and what was done since
-    notes: tuple[str, ...]
-    unused: tuple[str, ...] = ()  # the source's other columns
-
-    def after(self, names: tuple[str, ...], step: str) -> "Origin":
-        """The record once `step` has been applied to the named variables."""
-        steps = {n: f"{self.columns[n]}; {step}" if n in self.columns else step for n in names}
-        return self._replace(columns=self.columns | steps)
-
-
-def counts(data: "Measurements") -> dict[str, dict[str, int]]:
+def counts(data: Table) -> dict[str, dict[str, int]]:
     """For each variable, the number of cells of each kind."""
     above, below = np.isfinite(data.lower), np.isfinite(data.upper)
     masks = (data.measured, below & ~above, above & ~below, above & below, data.missing)
@@ -40,7 +24,7 @@ def counts(data: "Measurements") -> dict[str, dict[str, int]]:
     }
 
 
-def as_text(data: "Measurements") -> str:
+def as_text(data: Table) -> str:
     """The summary in aligned columns."""
     if not _countable(data):
         return f"Measurements(names={data.names}, value={data.value!r})"
@@ -71,7 +55,7 @@ def _unused_html(unused: tuple[str, ...]) -> str:
     return f"<p>Not used: {names}.</p>" if unused else ""
 
 
-def as_html(data: "Measurements") -> str:
+def as_html(data: Table) -> str:
     """The summary for a notebook."""
     if not _countable(data):
         return f"<pre>{escape(as_text(data))}</pre>"
@@ -85,11 +69,11 @@ def as_html(data: "Measurements") -> str:
     )
 
 
-def _title(data: "Measurements") -> str:
+def _title(data: Table) -> str:
     return f"Measurements: {len(data)} row{'s' * (len(data) != 1)}"
 
 
-def _rows(data: "Measurements") -> list[list[str]]:
+def _rows(data: Table) -> list[list[str]]:
     rows = [["variable", *KINDS]]
     rows += [[name, *map(str, count.values())] for name, count in counts(data).items()]
     used = [data.origin.columns.get(name, "") for name in data.names]
@@ -107,7 +91,7 @@ def printable(text: str) -> str:
     return text if text.isprintable() else repr(text)[1:-1]
 
 
-def _countable(data: "Measurements") -> bool:
+def _countable(data: Table) -> bool:
     held = (data.value, data.lower, data.upper)
     return all(isinstance(a, np.ndarray | jax.Array) and _concrete(a) for a in held)
 

@@ -1,14 +1,10 @@
 """Find the cells of a table that float32 cannot hold."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import numpy as np
 
+from copulalik.data.fields import Table
 from copulalik.data.problems import rows_of, warn
-
-if TYPE_CHECKING:
-    from copulalik.data.measurements import Measurements
 
 _FLOAT32 = np.finfo(np.float32)
 _SMALLEST, _LARGEST = 1e-15, 1e15  # widths whose squares leave float32 some room
@@ -30,14 +26,14 @@ def unresolved(values: np.ndarray, error: np.ndarray | float = 0.0) -> np.ndarra
     return np.isfinite(values) & (width > 0) & lost
 
 
-def locations(data: "Measurements") -> np.ndarray:
+def locations(data: Table) -> np.ndarray:
     """(N, K) values, or limits in a column with too few. A loose limit must not set the scale."""
     bound = np.where(np.isfinite(data.upper), data.upper, data.lower)
     few = data.measured.sum(0) < 2
     return np.where(data.censored & few & np.isfinite(bound), bound, data.value)
 
 
-def beyond_float32(data: "Measurements") -> np.ndarray:
+def beyond_float32(data: Table) -> np.ndarray:
     """An (N, K) mask: the unresolved cells, and those that rounding moves by much of an error."""
     values = locations(data)
     size, error = np.abs(values), np.asarray(data.error)
@@ -48,7 +44,7 @@ def beyond_float32(data: "Measurements") -> np.ndarray:
     return unresolved(values, error) | blurred | tiny | (size > _FLOAT32.max)
 
 
-def check_precision(data: "Measurements") -> None:
+def check_precision(data: Table) -> None:
     """Warn if JAX is about to compute in float32, and that cannot hold the table."""
     if not any(data.layout.beyond_float32) or jax.dtypes.canonicalize_dtype(float) == np.float64:
         return

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -11,30 +11,17 @@ import numpy as np
 from copulalik._jax.tracing import is_tracer
 from copulalik.data import display, float32_check, indexes, transforms, validation
 from copulalik.data.arrays import cells, floats, variable_names
-from copulalik.data.problems import DataError, listed
+from copulalik.data.fields import FIELDS, PER_CELL, Layout, Table, arrays_of
+from copulalik.data.io import writing
+from copulalik.data.problems import DataError
 from copulalik.numerics.masks import is_masked
 
 if TYPE_CHECKING:
-    from pandas import Index
-
-_CELLS = ("value", "error", "error_minus", "error_plus", "lower", "upper")
-_LEAVES = (*_CELLS, "error_corr", "weight")
-
-
-class Layout(NamedTuple):
-    """Which kinds of cell each variable may hold. It decides what code is compiled."""
-
-    noisy: tuple[bool, ...]  # some non-missing cell has an error
-    exact: tuple[bool, ...]  # some non-missing cell has none
-    limited: tuple[bool, ...]  # some cell is censored
-    bracketed: tuple[bool, ...]  # some cell has both bounds
-    asymmetric: tuple[bool, ...]  # some non-missing cell has unequal bars
-    # Noted while the numbers are whole, since jit rounds its arguments before they can be checked.
-    beyond_float32: tuple[bool, ...] = ()
+    from pandas import DataFrame, Index
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class Measurements:
+class Measurements(Table):
     """N rows of K variables. Each cell is measured, censored or missing.
 
     The input is copied and checked. The result is an immutable JAX pytree. pandas arguments are
@@ -52,21 +39,11 @@ class Measurements:
             have lain. NaN or the matching infinity means none. An upper limit goes in `upper`.
         weight: (N,) factors on the rows' log likelihoods.
         names: one per variable. The default is a DataFrame's columns, or else x1, x2, ...
-    """
 
-    # NumPy float64 when built, JAX arrays or tracers once they have crossed a transformation.
-    value: Any
-    error: Any
-    error_minus: Any
-    error_plus: Any
-    lower: Any
-    upper: Any
-    error_corr: Any
-    weight: Any
-    names: tuple[str, ...]
-    layout: Layout
-    origin = display.Origin({}, ())
-    _index: "Index | None" = None  # the rows' pandas labels, which do not cross `jit` either
+    Attributes:
+        measured, censored, missing: (N, K) masks of the cells that hold a value, one bound or
+            two, and neither. Each argument is an attribute too.
+    """
 
     def __init__(
         self,
@@ -111,7 +88,7 @@ class Measurements:
         upper = cells(given["upper"], "upper", value.shape, unit=unit)
         lower, upper = validation.checked_bounds(value, lower, upper, names)
         fields = vars(self)
-        fields.update(dict.fromkeys(_LEAVES), value=value, lower=lower, upper=upper, names=names)
+        fields.update(value=value, lower=lower, upper=upper, names=names)
         fields["_index"] = index
 
         sides = {key: given[key] for key in ("error_minus", "error_plus")}
@@ -133,33 +110,13 @@ class Measurements:
         kinds = noisy, present & ~noisy, self.censored, bracketed, present & (bars[0] != bars[-1])
         masks = *kinds, float32_check.beyond_float32(self)
         fields["layout"] = Layout(*(tuple(np.any(mask, 0).ravel().tolist()) for mask in masks))
-        for key in _LEAVES:
-            if fields[key] is not None:
-                # An edit in place would bypass the checks and leave the layout stale.
-                fields[key].flags.writeable = False
-
-    # The masks use operators alone, so that NumPy stays NumPy and tracers work too.
-    @property
-    def measured(self) -> Any:
-        """(N, K) mask of the cells that hold a value."""
-        return self.value == self.value
-
-    @property
-    def censored(self) -> Any:
-        """(N, K) mask of the cells that hold one bound or two."""
-        return (self.lower > -np.inf) | (self.upper < np.inf)
-
-    @property
-    def missing(self) -> Any:
-        """(N, K) mask of the cells that hold neither a value nor a bound."""
-        return ~(self.measured | self.censored)
+        for array in arrays_of(self).values():
+            # An edit in place would bypass the checks and leave the layout stale.
+            array.flags.writeable = False
 
     def counts(self) -> dict[str, dict[str, int]]:
         """For each variable, its "measured", "upper", "lower", "interval" and "missing" cells."""
         return display.counts(self)
-
-    def __len__(self) -> int:
-        return len(self.value)
 
     def __getitem__(self, rows: Any) -> "Measurements":
         """The rows picked by a slice, an integer, a mask or indices, with this table's layout."""
@@ -174,25 +131,24 @@ class Measurements:
             rows = np.arange(len(self))[picked if picked.size else slice(0)]
         if np.ndim(rows) > 1:
             raise IndexError(f"Rows are picked by a one-dimensional index, not {rows.shape}.")
-        leaves = {key: getattr(self, key) for key in _LEAVES}
-        leaves = jax.tree.map(lambda a: (jnp.asarray(a) if traced else a)[rows], leaves)
+        leaves = jax.tree.map(lambda a: (jnp.asarray(a) if traced else a)[rows], arrays_of(self))
         index = None if traced or self._index is None else self._index[rows]
         return self._with({**leaves, "_index": index})
 
     def select(self, *names: str) -> "Measurements":
         """The named variables, in the order given."""
         picked = np.array(self._positions(names))
-        fields: dict[str, Any] = {key: getattr(self, key) for key in _CELLS}
-        fields = jax.tree.map(lambda a: a[..., picked], fields)
-        if self.error_corr is not None:
-            fields["error_corr"] = self.error_corr[..., picked[:, None], picked]
+        fields = arrays_of(self)
+        for key, field in FIELDS.items():
+            for axis in field.variable_axes if key in fields else ():
+                fields[key] = fields[key][(..., picked, *[slice(None)] * (-1 - axis))]
         fields["names"] = variable_names(names, len(names))
         fields["layout"] = Layout(*(tuple(kind[k] for k in picked) for kind in self.layout))
         return self._with(fields)
 
     def replace(self, **fields: Any) -> "Measurements":
         """A copy with other constructor arguments, checked again and with a fresh layout."""
-        kept = {key: getattr(self, key) for key in (*_LEAVES, "names")}
+        kept = {key: getattr(self, key) for key in (*FIELDS, "names")}
         if "error" in fields:
             kept.update(error_minus=None, error_plus=None)
         if any({**kept, **fields}[side] is not None for side in ("error_minus", "error_plus")):
@@ -227,17 +183,17 @@ class Measurements:
         """
         return self.replace(**transforms.with_errors(self, error, limits))
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas DataFrame from which `read` gives these measurements back."""
-        from copulalik.data.io.writing import to_frame  # which itself builds Measurements
-
-        return to_frame(self)
+        return writing.to_frame(self, Measurements)
 
     def write(self, path: str | os.PathLike) -> None:
-        """Save as .csv, .tsv or .parquet. `read(path)` gives back every number and name."""
-        from copulalik.data.io.writing import write
+        """Save as .csv, .tsv or .parquet. `read(path)` gives back every number and name.
 
-        write(self, path)
+        Args:
+            path: the file, whose ending decides the format. It is replaced in one step.
+        """
+        writing.write(self, path, Measurements)
 
     def _logarithm(
         self, names: tuple[str, ...], base: float, errors: str, label: str
@@ -257,19 +213,6 @@ class Measurements:
             return indexes.by_row(rows, self._index, "rows").to_numpy(bool, na_value=False)
         return rows
 
-    def _positions(self, names: tuple[str, ...]) -> list[int]:
-        position = {name: k for k, name in enumerate(self.names)}
-        unknown = [name for name in names if name not in position]
-        if unknown or not names:
-            problem = f"There is no variable {listed(unknown)}" if names else "No variable is named"
-            raise DataError(f"{problem}. Choose from {listed(self.names)}.")
-        return [position[name] for name in names]
-
-    def _with(self, fields: dict[str, Any]) -> "Measurements":
-        copy = object.__new__(type(self))
-        vars(copy).update(vars(self), **fields)
-        return copy
-
     def __setattr__(self, key: str, value: Any) -> NoReturn:
         raise AttributeError(f"Measurements are immutable. Use data.replace({key}=...).")
 
@@ -284,14 +227,14 @@ class Measurements:
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         """The arrays and the static part, for JAX's pytree protocol."""
-        leaves = [(jax.tree_util.GetAttrKey(key), getattr(self, key)) for key in _LEAVES]
+        leaves = [(jax.tree_util.GetAttrKey(key), getattr(self, key)) for key in FIELDS]
         return leaves, (self.names, self.layout)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Iterable[Any]) -> "Measurements":
         """The table again from those, unchecked, since JAX may pass tracers."""
         data = object.__new__(cls)
-        vars(data).update(zip(_LEAVES, leaves, strict=True), names=static[0], layout=static[1])
+        vars(data).update(zip(FIELDS, leaves, strict=True), names=static[0], layout=static[1])
         return data
 
 
@@ -300,12 +243,13 @@ def _with_rows(given: dict[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
     return {
         key: part
         for key, part in given.items()
-        if (indexes.has_rows(part, shape) if key in _CELLS else _is_column(key, part))
+        if (indexes.has_rows(part, shape) if key in PER_CELL else _is_column(key, part))
     }
 
 
 def _is_column(key: str, part: Any) -> bool:
-    return key in ("weight", "error_corr") and indexes.index_of(part) is not None and part.ndim == 1
+    whole_rows = key in FIELDS and key not in PER_CELL
+    return whole_rows and indexes.index_of(part) is not None and part.ndim == 1
 
 
 def _aligned(
@@ -314,7 +258,7 @@ def _aligned(
     """The arguments with any labelled rows and columns in the order of the values."""
     aligned = {}
     for key, part in given.items():
-        if key in _CELLS:
+        if key in PER_CELL:
             aligned[key] = indexes.by_cell(part, key, shape, index, *namings)
         elif _is_column(key, part):
             aligned[key] = indexes.by_row(part, index, key)

@@ -2,22 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from copulalik.data.fields import Table
 from copulalik.data.problems import DataError, listed, refuse, rows_of, warn
-
-if TYPE_CHECKING:
-    from copulalik.data.measurements import Measurements
 
 # At this relative error, the two sides of a bar differ by a factor of 1.7 in the logarithm.
 _LINEAR_UP_TO = 0.5
 
 
-def logarithm(
-    data: "Measurements", names: Sequence[str], base: float, errors: str
-) -> dict[str, Any]:
+def logarithm(data: Table, names: Sequence[str], base: float, errors: str) -> dict[str, Any]:
     """The constructor arguments that change when the named variables become logarithms."""
     if errors not in ("linear", "asymmetric"):
         raise DataError(f'errors={errors!r} is unknown. Choose "linear" or "asymmetric".')
@@ -66,7 +62,7 @@ def logarithm(
         }
 
 
-def with_errors(data: "Measurements", fill: Any, limits: bool) -> dict[str, Any]:
+def with_errors(data: Table, fill: Any, limits: bool) -> dict[str, Any]:
     """The constructor arguments that change when exact cells get an error."""
     minus, plus = _sides(data)
     measured = np.asarray(data.measured)
@@ -105,7 +101,7 @@ def filled(
     return np.where(absent, float(rule), errors)
 
 
-def _sides(data: "Measurements") -> tuple[np.ndarray, np.ndarray]:
+def _sides(data: Table) -> tuple[np.ndarray, np.ndarray]:
     two = data.error_minus is not None
     minus, plus = (data.error_minus, data.error_plus) if two else (data.error, data.error)
     return np.array(minus, np.float64), np.array(plus, np.float64)

@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from copulalik.data.fields import blanked
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import listed
 from copulalik.likelihood.cells.noise import read_noise
@@ -22,8 +23,7 @@ from copulalik.selection.selected import log_tables
 def _only(data: Measurements, names: Sequence[str]) -> Measurements:
     """The table with every other variable missing."""
     kept = np.isin(np.arange(len(data.names)), data._positions(tuple(names)))
-    gaps = {"value": np.nan, "lower": -np.inf, "upper": np.inf}
-    fields: dict[str, Any] = {k: jnp.where(kept, getattr(data, k), gap) for k, gap in gaps.items()}
+    fields = blanked(data, kept, jnp.where)
     fields["layout"] = type(data.layout)(*(tuple((kept & kind).tolist()) for kind in data.layout))
     return data._with(fields)
 

@@ -10,11 +10,9 @@ import jax
 import numpy as np
 
 from copulalik._jax.programs import is_numeric_array
-from copulalik.data.display import Origin
+from copulalik.data.fields import Origin, arguments_of
 from copulalik.data.measurements import Measurements
 from copulalik.saving import names
-
-_CELLS = ("value", "error", "error_minus", "error_plus", "lower", "upper", "error_corr", "weight")
 
 
 class Unsaved(NamedTuple):
@@ -56,10 +54,8 @@ class Encoder:
         if isinstance(value, Mapping):
             return {"dict": [[self(key), self(item)] for key, item in value.items()]}
         if isinstance(value, Measurements):
-            fields = {key: getattr(value, key) for key in (*_CELLS, "names")}
-            if value.error_minus is not None:
-                del fields["error"]
-            return {"measurements": self.fields({**fields, "origin": tuple(value.origin)})}
+            fields = {**arguments_of(value), "names": value.names, "origin": tuple(value.origin)}
+            return {"measurements": self.fields(fields)}
         if any(value is kind for kind in (float, np.float32, np.float64)) or (
             isinstance(value, np.dtype | type(jax.numpy.float32))
         ):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from copulalik.data.fields import ERRORS, arrays_of
 from copulalik.data.measurements import Measurements
 from copulalik.populations.checks import is_traced
 
@@ -44,10 +45,8 @@ def facts_of(data: Measurements) -> Facts | None:
     if is_traced(data):
         return getattr(data, "facts", None)
     data = jax.tree.map(np.asarray, data)
-    errors = data.error, data.error_minus, data.error_plus, data.error_corr
-    differs = [
-        (a != a[0]).reshape(*data.value.shape, -1).any((0, 2)) for a in errors if a is not None
-    ]
+    errors = arrays_of(data, ERRORS).values()
+    differs = [(a != a[0]).reshape(*data.value.shape, -1).any((0, 2)) for a in errors]
     masks = data.missing.any(0), np.any(differs, 0)
     return Facts(*(frozenset(np.array(data.names)[mask].tolist()) for mask in masks))
 

@@ -14,6 +14,7 @@ from copulalik.analyses.regression.model import population
 from copulalik.analyses.selection_options import narrowed, selection_of
 from copulalik.data import Measurements
 from copulalik.data.arrays import floats
+from copulalik.data.fields import widened
 from copulalik.data.indexes import by_cell, by_variable, has_rows, index_of
 from copulalik.data.problems import listed, refuse
 from copulalik.inference.errors.uncertainty import normal_points
@@ -120,15 +121,7 @@ class RegressionFit(Fit):
             "the fit took this predictor as exact, so it cannot have an error, a limit or a gap",
             "Fit again with exact=() to give it a distribution",
         )
-        bars = ("error",) if x.error_minus is None else ("error_minus", "error_plus")
-        fields: dict[str, Any] = {
-            key: np.pad(getattr(x, key), ((0, 0), (0, len(self.y))), constant_values=fill)
-            for keys, fill in ((("value", "lower", "upper"), np.nan), (bars, 0.0))
-            for key in keys
-        }
-        if x.error_corr is not None:
-            fields["error_corr"] = np.tile(np.eye(len(self.design.names)), (len(x), 1, 1))
-            fields["error_corr"][:, :size, :size] = x.error_corr
+        fields = widened(x, len(self.y)) | {"weight": None}
         table = Measurements(**fields, names=self.design.names)
         found = self._true(table, self.design._replace(outliers=False), draws, level, seed)
         kept = size if isinstance(self.design.y, str) else slice(size, None)

@@ -9,6 +9,7 @@ import numpy as np
 from copulalik.analyses.informative import BEYOND_DOUBT, informative, marks
 from copulalik.analyses.relation.model import Guess
 from copulalik.data import DataError, Measurements
+from copulalik.data.fields import blanked
 from copulalik.data.problems import listed, refuse, rows_of
 from copulalik.numerics.masks import unmasked
 from copulalik.populations.relations import frames
@@ -66,12 +67,11 @@ def without_idle(data: Measurements, kinds: tuple[str, ...]) -> tuple[Measuremen
     idle = telling.missing & ~data.missing & literal & used & ~_within_reach(data, telling)
     if not idle.any():
         return data, []
-    cells = {key: np.where(idle, np.nan, getattr(data, key)) for key in ("value", "lower", "upper")}
     note = (
         f"Cells of {listed(np.array(data.names)[idle.any(0)].tolist())} in {rows_of(idle.any(1))} "
         "count as gaps: their errors or limits reach far beyond all other values."
     )
-    return data.replace(**cells), [note]
+    return data.replace(**blanked(data, ~idle)), [note]
 
 
 @np.errstate(all="ignore")  # a variable may have no range

@@ -10,41 +10,37 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from copulalik.data.fields import FIELDS, PER_CELL, Table, arguments_of
 from copulalik.data.io.columns.conventions import WEIGHT
+from copulalik.data.io.interpreting import Request, interpret
 from copulalik.data.io.raw_table import RECIPE
-from copulalik.data.io.reading import read
-from copulalik.data.measurements import Measurements
 from copulalik.data.problems import DataError, DataWarning, extra
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Stored = TypeVar("Stored")
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_HEADINGS = {
-    "value": "{}",
-    "error": "e_{}",
-    "error_minus": "{}_errn",
-    "error_plus": "{}_errp",
-    "lower": "{}_ll",
-    "upper": "{}_ul",
-}
 
 
-def to_frame(data: Measurements) -> Any:
+def to_frame(data: Table, build: Callable[..., Table]) -> "DataFrame":
     """A pandas DataFrame that reads back as `data`."""
-    return _faithful(data, lambda frame: frame)
+    return _faithful(data, build, lambda frame: frame)
 
 
-def write(data: Measurements, path: str | os.PathLike) -> None:
+def write(data: Table, path: str | os.PathLike, build: Callable[..., Table]) -> None:
     """Replace the file at `path` in one step, so that a failure leaves no half-written table."""
     path = Path(path).expanduser()
     suffix = path.suffix.lower()
     if suffix == ".parquet":
         extra("pyarrow", "Writing Parquet")
-        content = _faithful(data, lambda frame: io.BytesIO(frame.to_parquet()))
+        content = _faithful(data, build, lambda frame: io.BytesIO(frame.to_parquet()))
     elif suffix in _SEPARATORS:
-        content = _faithful(data, lambda frame: _as_text(frame, _SEPARATORS[suffix]))
+        content = _faithful(data, build, lambda frame: _as_text(frame, _SEPARATORS[suffix]))
     else:
         raise DataError(f"Cannot write {path.name!r}. End the name in .csv, .tsv or .parquet.")
     replace_file(path, content.getvalue())
@@ -84,7 +80,7 @@ def _copy_access(old: os.stat_result, path: Path) -> None:
         path.chmod(stat.S_IMODE(old.st_mode))
 
 
-def csv_text(frame: Any, **options: Any) -> str:
+def csv_text(frame: "DataFrame", **options: object) -> str:
     """`frame.to_csv`, with line feeds between rows and quotes around any line break in a cell."""
     # Before Python 3.13, only the characters of the line ending are quoted.
     parts = frame.to_csv(lineterminator="\r\n", **options).split('"')
@@ -92,8 +88,10 @@ def csv_text(frame: Any, **options: Any) -> str:
     return '"'.join(parts)
 
 
-def _faithful(data: Measurements, store: Callable[[Any], Any]) -> Any:
-    """The plainest form that reads back unchanged.
+def _faithful(
+    data: Table, build: Callable[..., Table], store: Callable[["DataFrame"], Stored]
+) -> Stored:
+    """The plainest form that reads back unchanged, with `build` as the table's constructor.
 
     Usual names need nothing but the column conventions. Names such as "x" beside "e_x", or a real
     value of -999, also need a recipe, and the oddest names get neutral headings.
@@ -107,23 +105,22 @@ def _faithful(data: Measurements, store: Callable[[Any], Any]) -> Any:
             with warnings.catch_warnings(), suppress(DataError, DataWarning, UnicodeError):
                 warnings.simplefilter("error", DataWarning)
                 stored = store(_frame(data, data.names, with_recipe))
-                if _same(read(stored, max_bytes=2**62), data):
+                if _same(interpret(stored, Request(), {"max_bytes": 2**62}, build), data):
                     return stored
     return store(_frame(data, neutral, True))
 
 
-def _frame(data: Measurements, labels: Sequence[str], with_recipe: bool) -> Any:
+def _frame(data: Table, labels: Sequence[str], with_recipe: bool) -> "DataFrame":
     import pandas as pd
 
-    columns: dict[str, Any] = {}
+    columns: dict[str, np.ndarray] = {}
     recipe: dict[str, Any] = {"columns": {name: {} for name in data.names}, "error_corr": []}
     for k, (name, label) in enumerate(zip(data.names, labels, strict=True)):
-        for role, heading in _HEADINGS.items():
-            if (cells := getattr(data, role)) is None:
+        for role, cells in arguments_of(data).items():
+            if role not in PER_CELL:
                 continue
-            column = np.asarray(cells, np.float64)[:, k]
-            unneeded = role == "error" and (data.error_minus is not None or not column.any())
-            if not (unneeded or np.isinf(column).all()):
+            column, heading = np.asarray(cells, np.float64)[:, k], FIELDS[role].heading
+            if not ((role == "error" and not column.any()) or np.isinf(column).all()):
                 columns[heading.format(label)] = np.where(np.isinf(column), np.nan, column)
                 recipe["columns"][name][role] = heading.format(label)
     if data.error_corr is not None:
@@ -139,15 +136,15 @@ def _frame(data: Measurements, labels: Sequence[str], with_recipe: bool) -> Any:
     return frame
 
 
-def _as_text(frame: Any, separator: str) -> io.BytesIO:
+def _as_text(frame: "DataFrame", separator: str) -> io.BytesIO:
     top = f"# {RECIPE}: {json.dumps(frame.attrs[RECIPE])}\n" if frame.attrs else ""
     # Gaps are spelled out, or a row of nothing but gaps would be a blank line.
     body = csv_text(frame, sep=separator, index=False, na_rep="NaN")
     return io.BytesIO((top + body).encode())
 
 
-def _same(a: Measurements, b: Measurements) -> bool:
-    for field in (*_HEADINGS, "weight", *["error_corr"] * (len(b.names) > 1)):
+def _same(a: Table, b: Table) -> bool:
+    for field in FIELDS.keys() - ({"error_corr"} if len(b.names) == 1 else set()):
         first, second = getattr(a, field), getattr(b, field)
         if first is None or second is None:
             if first is not second:

@@ -9,10 +9,10 @@ import numpy as np
 import numpyro.distributions as dist
 
 from copulalik._jax.programs import is_numeric_array
+from copulalik.data.fields import blanked
 from copulalik.data.measurements import Measurements
 
 MOST_PADDED = 100_000  # rows, beyond which compiling is a small part of a fit
-_GAPS = {"value": np.nan, "lower": -np.inf, "upper": np.inf}
 
 
 def is_table(node: Any) -> bool:
@@ -74,7 +74,7 @@ def padded(model: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, ...] 
     rows = np.minimum(np.arange(count + spare), count - 1)
     table = args[0][rows]
     real = (np.arange(len(rows)) < count)[:, None]
-    table = table._with({k: np.where(real, getattr(table, k), gap) for k, gap in _GAPS.items()})
+    table = table._with(blanked(table, real))
     rest = (a[rows] if is_numeric_array(a) and a.shape[:1] == (count,) else a for a in args[1:])
     return table, *rest
 

@@ -12,7 +12,8 @@ from jax.sharding import Mesh
 
 from copulalik._jax.programs import is_numeric_array
 from copulalik._jax.sharding import AXIS, all_gather
-from copulalik.data.measurements import Layout, Measurements
+from copulalik.data.fields import OPTIONAL, Layout
+from copulalik.data.measurements import Measurements
 from copulalik.inference.model import devices
 from copulalik.inference.model.arguments import is_table, ready_made, tables_in
 
@@ -49,9 +50,8 @@ def with_common_layout(model: Any, arguments: Any) -> Any:
             "A ready-made analysis takes its priors and units from the whole table, which no one "
             "process holds. Write the model out, and pass it to mle, map_estimate or nuts."
         )
-    optional = ("error_minus", "error_corr", "weight")
     agree(
-        [(t.names, [getattr(t, key) is None for key in optional]) for t in tables_in(arguments)],
+        [(t.names, [getattr(t, key) is None for key in OPTIONAL]) for t in tables_in(arguments)],
         "their tables",
         "Give each the same variables, and give weights, asymmetric errors and error "
         "correlations to all or to none",

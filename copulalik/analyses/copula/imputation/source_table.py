@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from copulalik.data import DataError, Measurements, read
+from copulalik.data.fields import bars_of, blanked
 from copulalik.data.io.raw_table import RECIPE, RawTable
 from copulalik.data.io.sources.files import FileOptions
 from copulalik.data.io.sources.loading import load_table
@@ -82,10 +83,9 @@ class SourceTable:
         wanted, value = np.zeros(table.value.shape, bool), np.array(table.value)
         wanted[:, positions] = self.wanted
         value[:, positions] = np.where(self.wanted, values, self.data.value)
-        bars = ("error",) if table.error_minus is None else ("error_minus", "error_plus")
-        errors = {bar: np.where(wanted & table.missing, 0.0, getattr(table, bar)) for bar in bars}
-        bounds = {end: np.where(wanted, np.nan, getattr(table, end)) for end in ("lower", "upper")}
-        return table.replace(value=value, **bounds, **errors)
+        gaps = wanted & table.missing
+        bars = {name: np.where(gaps, 0.0, bar) for name, bar in bars_of(table).items()}
+        return table.replace(**blanked(table, ~wanted) | {"value": value}, **bars)
 
 
 def _parts(label: Any) -> list[str]:

@@ -11,6 +11,7 @@ from copulalik.analyses.regression.gibbs.sweep import GibbsState
 from copulalik.analyses.regression.model import SPREAD, SPREAD_CORR
 from copulalik.analyses.regression.priors import DEFAULT, KELLY
 from copulalik.data import Measurements
+from copulalik.data.fields import standardised
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit
@@ -113,9 +114,8 @@ def gibbs(
     kept = ~data.missing.all(1) | (np.abs(exact) < _FAR).all(1)
     data, exact = data[kept], exact[kept]
     centre, unit = units.centre[design.modelled], units.spread[design.modelled]
-    fields = {key: (getattr(data, key) - centre) / unit for key in ("value", "lower", "upper")}
     states = run_chains(
-        data.replace(error=data.error / unit, **fields),
+        data.replace(**standardised(data, centre, unit)),
         exact,
         KELLY if design.kelly else DEFAULT,
         [_start(design, units, init, rng) for _ in range(chains)],

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -19,7 +20,7 @@ _INTEGER = re.compile(r"[-+]?\d{1,18}")
 _CODE = re.compile(r"0\d+|\d{19,}")  # would change if it became a number
 
 
-def open_table(source: Any, options: dict[str, Any]) -> RawTable:
+def open_table(source: Any, options: Mapping[str, Any]) -> RawTable:
     """The source's columns. It has at least one row."""
     known = [field.name for field in fields(FileOptions)]
     if unknown := [name for name in options if name not in known]:

@@ -1,15 +1,15 @@
-"""From a user's table to Measurements."""
+"""Decide what each column of a source means, and gather the columns into a table's fields."""
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from copulalik.data.arrays import variable_names
-from copulalik.data.display import Origin
+from copulalik.data.fields import Origin, Table
 from copulalik.data.indexes import index_of
 from copulalik.data.io.cells.contents import could_be_written, spoiled_numbers
 from copulalik.data.io.cells.parsing import CellReader
@@ -20,66 +20,39 @@ from copulalik.data.io.columns.roles import ERRORS, PREFERENCES, Roles, checked_
 from copulalik.data.io.columns.variable import Assembly, Variable
 from copulalik.data.io.raw_table import RawTable, key
 from copulalik.data.io.sources.loading import open_table
-from copulalik.data.measurements import Measurements
 from copulalik.data.problems import DataError, listed, warn
 from copulalik.data.transforms import filled, per_variable
 
 _WEIGHT_OR_CORRELATION = re.compile(r"weights|(corr?|rho)_?(?!.{6})\w*|r_.+_.+")
 
 
-def read(
-    source: Any,
-    variables: str | Iterable[str] | None = None,
-    *,
-    columns: Mapping[str, str | Mapping[str, Any]] | None = None,
-    missing: Any = (),
-    weight: Any = None,
-    error_corr: Any = None,
-    fill_errors: Any = None,
-    prefer: str | None = None,
-    check_sentinels: bool = True,
-    decimal: str | None = None,
-    ignore: str | Iterable[str] = (),
-    **options: Any,
-) -> Measurements:
-    """Read values, errors, limits and gaps from a table. Print the result to see what was used.
+T = TypeVar("T", bound=Table)
 
-    Args:
-        source: a path or open file (delimited text, MRT, VizieR, ECSV, IPAC, FITS, VOTable,
-            Parquet, xlsx), a pandas or polars frame, an astropy table, a dict or a NumPy array.
-        variables: the value columns, in order. By default the keys of `columns`, or else every
-            column of numbers that does not describe another. Their errors and limits are found
-            by name, as in `e_x`, `x_err`, `l_x` or `x_ul`, or in cells such as `<0.5` or `1±0.2`.
-        columns: per variable, the name of its value column, or a dict that replaces all guessing:
-            "value"; "error", or "error_minus" and "error_plus"; the bounds "upper" and "lower";
-            "flag" (holds < or >); and the true-or-false columns "is_upper", "is_lower",
-            "is_detected" and "is_limit". Errors and bounds may be numbers in place of columns.
-            "codes" maps what "flag" holds to "upper", "lower", "value" or "missing", and
-            "error_sigmas" is 2 for errors stated at 2σ. The manual lists the other keys.
-        missing: a marker of missing values such as -999, a list of them, or a dict by column.
-        weight: the column of row weights, or the weights.
-        error_corr: `{("x", "y"): column or number}`. For two variables, the column or number alone.
-        fill_errors: the error of values that have none: a number, "median", "max", or a dict of
-            these by variable.
-        prefer: "value", "limit" or "interval" (between the two), for rows that give both a value
-            and a limit, and have no flag.
-        check_sentinels: whether to stop at numbers such as -999 that look like markers.
-        decimal: "." or ",", where the file leaves it open.
-        ignore: columns to leave out, so that they are neither read nor asked about.
-        **options: for files, `delimiter`, `encoding`, `comment` ("#"), `header` (its line, or the
-            names if there is none), `skip_lines` (numbered from 1), `sheet` (or FITS extension),
-            `format` (an astropy text format), `readme` (of a CDS table) and `max_bytes` (500 MB).
 
-    Raises:
-        DataError: naming the column, the rows and the remedy.
+class Request(NamedTuple):
+    """The arguments of `read` that say how to understand the columns."""
 
-    Warns:
-        DataWarning: if a column that was not used may hold a variable's errors or limits.
-    """
+    variables: str | Iterable[str] | None = None
+    columns: Mapping[str, str | Mapping[str, Any]] | None = None
+    missing: Any = ()
+    weight: Any = None
+    error_corr: Any = None
+    fill_errors: Any = None
+    prefer: str | None = None
+    check_sentinels: bool = True
+    decimal: str | None = None
+    ignore: str | Iterable[str] = ()
+
+
+def interpret(
+    source: object, request: Request, options: Mapping[str, Any], build: Callable[..., T]
+) -> T:
+    """The table that `source` holds. `options` describe a file, and `build` checks the fields."""
+    variables, columns, weight = request.variables, request.columns, request.weight
+    error_corr, check_sentinels = request.error_corr, request.check_sentinels
+    prefer, ignore = request.prefer, request.ignore
     if prefer not in (None, *PREFERENCES):
         raise DataError(f'prefer={prefer!r} is unknown. Choose "value", "limit" or "interval".')
-    if isinstance(source, Measurements):
-        source = source.to_frame()
     whole = open_table(source, options)
     table = _without(whole, [ignore] if isinstance(ignore, str) else ignore)
     if table.recipe and columns is None:
@@ -89,7 +62,7 @@ def read(
             error_corr = {(a, b): column for a, b, column in table.recipe.get("error_corr", ())}
     elif weight is None and table.matches(WEIGHT):
         weight = WEIGHT
-    reader = CellReader(table, missing, decimal)
+    reader = CellReader(table, request.missing, request.decimal)
     conventions, columns = Conventions(reader), columns or {}
     taken = [table.find(weight)] if isinstance(weight, str) else []
     given = error_corr.values() if isinstance(error_corr, Mapping) else [error_corr]
@@ -119,11 +92,11 @@ def read(
     pairs = {pair: source for pair, source in pairs.items() if not bare or source not in roles}
     names = tuple(roles)
     parts = [Assembly(n, roles[n], reader, prefer, check_sentinels).build() for n in names]
-    fills = per_variable(fill_errors, names)
+    fills = per_variable(request.fill_errors, names)
     for name, part in zip(names, parts, strict=True):
         accounts.check_intervals(name, part, name in fills)
     stacked = Variable(*(np.stack(part, 1) for part in zip(*parts, strict=True)))
-    data = Measurements(
+    data = build(
         stacked.value,
         **_errors(stacked, roles, fills),
         lower=stacked.lower,
@@ -169,7 +142,7 @@ def _doubt_text(reader: CellReader, read: set[str]) -> None:
         )
 
 
-def _doubt_strays(data: Measurements) -> None:
+def _doubt_strays(data: Table) -> None:
     """Warn if the only variables without errors are named like weights or correlations."""
     bare = [name for name, noisy in zip(data.names, data.layout.noisy, strict=True) if not noisy]
     if 0 < len(bare) < len(data.names) and all(

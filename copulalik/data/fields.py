@@ -1,0 +1,176 @@
+"""The fields of a table, defined once. Indexing, saving, writing and padding all read this list."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Shaped
+
+from copulalik.data.problems import DataError, listed
+
+if TYPE_CHECKING:
+    from pandas import Index
+
+
+@dataclass
+class Field:
+    """One array of a table: NumPy float64 when built, and JAX's after a transformation.
+
+    Attributes:
+        axes: its shape. Picking variables acts on every axis that is named "variables".
+        role: a "position" lies on its variable's axis, and says what was observed. An "error"
+            describes the noise, and stays when the cell is blanked or drawn anew.
+        blank: its entry in a cell of which nothing is known.
+        optional: whether a table may hold None instead.
+        heading: the column that `write` gives it, with {} for the variable.
+    """
+
+    axes: str
+    role: Literal["position", "error", "weight"]
+    blank: float = 0.0
+    optional: bool = False
+    heading: str = ""
+    name: str = ""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, table: object, owner: type) -> Any:
+        # Python looks in the table's own dict first, so this serves only absent fields.
+        return self if table is None else None
+
+    @property
+    def variable_axes(self) -> list[int]:
+        """Counted from the end, so that they hold under `vmap` too."""
+        axes = self.axes.split()
+        return [k - len(axes) for k, axis in enumerate(axes) if axis == "variables"]
+
+
+class Layout(NamedTuple):
+    """Which kinds of cell each variable may hold. It decides what code is compiled."""
+
+    noisy: tuple[bool, ...]  # some non-missing cell has an error
+    exact: tuple[bool, ...]  # some non-missing cell has none
+    limited: tuple[bool, ...]  # some cell is censored
+    bracketed: tuple[bool, ...]  # some cell has both bounds
+    asymmetric: tuple[bool, ...]  # some non-missing cell has unequal bars
+    # Noted while the numbers are whole, since jit rounds its arguments before they can be checked.
+    beyond_float32: tuple[bool, ...] = ()
+
+
+class Origin(NamedTuple):
+    """Where a table came from. It is for display only, and does not cross `jit`."""
+
+    columns: dict[str, str]  # per variable, the columns that were read and what was done since
+    notes: tuple[str, ...]
+    unused: tuple[str, ...] = ()  # the source's other columns
+
+    def after(self, names: tuple[str, ...], step: str) -> "Origin":
+        """The record once `step` has been applied to the named variables."""
+        steps = {n: f"{self.columns[n]}; {step}" if n in self.columns else step for n in names}
+        return self._replace(columns=self.columns | steps)
+
+
+class Table:
+    """What `Measurements` holds, without its checks and methods."""
+
+    value = Field("rows variables", "position", np.nan, heading="{}")
+    error = Field("rows variables", "error", heading="e_{}")
+    error_minus = Field("rows variables", "error", optional=True, heading="{}_errn")
+    error_plus = Field("rows variables", "error", optional=True, heading="{}_errp")
+    lower = Field("rows variables", "position", -np.inf, heading="{}_ll")
+    upper = Field("rows variables", "position", np.inf, heading="{}_ul")
+    error_corr = Field("rows variables variables", "error", optional=True)
+    weight = Field("rows", "weight", optional=True)
+
+    names: tuple[str, ...]
+    layout: Layout
+    origin = Origin({}, ())
+    _index: "Index | None" = None  # the rows' pandas labels, which do not cross `jit` either
+
+    # The masks use operators alone, so that NumPy stays NumPy and tracers work too.
+    @property
+    def measured(self) -> Bool[Any, "rows variables"]:
+        """(N, K) mask of the cells that hold a value."""
+        return self.value == self.value
+
+    @property
+    def censored(self) -> Bool[Any, "rows variables"]:
+        """(N, K) mask of the cells that hold one bound or two."""
+        return (self.lower > -np.inf) | (self.upper < np.inf)
+
+    @property
+    def missing(self) -> Bool[Any, "rows variables"]:
+        """(N, K) mask of the cells that hold neither a value nor a bound."""
+        return ~(self.measured | self.censored)
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def _positions(self, names: tuple[str, ...]) -> list[int]:
+        position = {name: k for k, name in enumerate(self.names)}
+        unknown = [name for name in names if name not in position]
+        if unknown or not names:
+            problem = f"There is no variable {listed(unknown)}" if names else "No variable is named"
+            raise DataError(f"{problem}. Choose from {listed(self.names)}.")
+        return [position[name] for name in names]
+
+    def _with(self, fields: dict[str, Any]) -> Self:
+        """A copy with other attributes, unchecked."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **fields)
+        return copy
+
+
+# In the order of the pytree's leaves.
+FIELDS = {name: field for name, field in vars(Table).items() if isinstance(field, Field)}
+PER_CELL = tuple(name for name, field in FIELDS.items() if field.axes == "rows variables")
+POSITIONS = tuple(name for name, field in FIELDS.items() if field.role == "position")
+ERRORS = tuple(name for name, field in FIELDS.items() if field.role == "error")
+OPTIONAL = tuple(name for name, field in FIELDS.items() if field.optional)
+
+Arrays = dict[str, Shaped[Any, "rows ..."]]  # by field
+
+
+def arrays_of(data: Table, names: Sequence[str] = tuple(FIELDS)) -> Arrays:
+    """Those of the named fields that the table holds."""
+    return {name: array for name in names if (array := getattr(data, name)) is not None}
+
+
+def arguments_of(data: Table) -> Arrays:
+    """The arrays that build the table again. Beside two-sided bars, `error` is only their mean."""
+    derived = () if data.error_minus is None else ("error",)
+    return arrays_of(data, [name for name in FIELDS if name not in derived])
+
+
+def bars_of(data: Table) -> Arrays:
+    """`error`, or else `error_minus` and `error_plus`."""
+    return {
+        name: a for name, a in arguments_of(data).items() if name in ERRORS and name in PER_CELL
+    }
+
+
+def blanked(data: Table, kept: Bool[Any, "#rows #variables"], where: Callable = np.where) -> Arrays:
+    """The positions with every cell missing but those `kept`. Traced tables need `jnp.where`."""
+    return {
+        name: where(kept, a, FIELDS[name].blank) for name, a in arrays_of(data, POSITIONS).items()
+    }
+
+
+def standardised(data: Table, centre: np.ndarray, unit: np.ndarray) -> Arrays:
+    """The positions and the bars of (x - centre) / unit."""
+    positions = {name: (a - centre) / unit for name, a in arrays_of(data, POSITIONS).items()}
+    return positions | {name: bar / unit for name, bar in bars_of(data).items()}
+
+
+def widened(data: Table, count: int) -> Arrays:
+    """The arguments of a table with `count` more variables, which are missing in every row."""
+    arrays, size = arguments_of(data), len(data.names)
+    for name, array in arrays.items():
+        widths, axes = np.zeros((array.ndim, 2), int), FIELDS[name].variable_axes
+        widths[axes, 1] = count
+        arrays[name] = np.pad(array, widths, constant_values=FIELDS[name].blank)
+        if len(axes) == 2:  # a correlation matrix
+            arrays[name] += np.diag(np.arange(size + count) >= size)
+    return arrays
