@@ -23,7 +23,6 @@ from copulalik.inference.result.fit import Fit, FitWarning
 from copulalik.inference.result.importance_weights import Reweighting
 from copulalik.inference.reweighting import reweight, tune_approximation
 from copulalik.likelihood.cells.noise import LinearNoise, LogNormalNoise, ProportionalNoise
-from copulalik.likelihood.forms import curve, sky_circle  # noqa: F401  (they register forms)
 from copulalik.likelihood.s_construction import observed_correlation
 from copulalik.likelihood.true_values import TrueValues, membership, true_values
 from copulalik.numerics.rectangle.probability import mvn_logcdf

@@ -69,6 +69,11 @@ def unmarked(tree: PyTree) -> PyTree:
     )
 
 
+def varies(tree: PyTree) -> bool:
+    """Whether anything in a marked tree differs from row to row."""
+    return bool(split_rows(tree)[0])
+
+
 def rows_of(data: Measurements, noises: tuple[Noise, ...]) -> Row:
     """The whole table as a `Row` of `PerRow` leaves."""
     correlated = data.error_corr is not None and sum(data.layout.noisy) > 1

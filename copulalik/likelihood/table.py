@@ -10,11 +10,11 @@ from copulalik.data.float32_check import check_precision
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import listed
 from copulalik.likelihood.cells.kernel import Noise
-from copulalik.likelihood.forms.base import Form, MixtureForm
+from copulalik.likelihood.forms.base import Form
 from copulalik.likelihood.planned.evaluate import log_table
 from copulalik.likelihood.planned.nodes import Nodes, NodeTree, obstacle, serves
-from copulalik.likelihood.row import Row, Settings, compiled, rows_of, split_rows, unmarked
-from copulalik.numerics.logspace import as_float, log_sum
+from copulalik.likelihood.row import Row, Settings, compiled, rows_of, split_rows
+from copulalik.numerics.logspace import as_float
 
 METHODS = ("auto", "exact", "moment", "ratio")
 FEW = 2  # variables integrated together, up to which the adaptive integral is quick
@@ -89,19 +89,20 @@ def _log_unweighted(
     settings: Settings, form: Form, data: Measurements, table: Row, nodes: NodeTree
 ) -> Array:
     if settings.method != "exact" or not serves(nodes, form, table):
-        return _log_adaptive(settings, form, data, table)
+        return _log_unplanned(settings, form, data, table)
     if isinstance(nodes, Nodes):
         return jnp.where(data.missing.all(-1), 0.0, log_table(form, table, nodes))
-    assert isinstance(form, MixtureForm) and nodes is not None
-    pairs = zip(form.components, nodes, strict=True)
-    terms = jnp.stack([_log_unweighted(settings, c, data, table, own) for c, own in pairs], -1)
-    log_weights = unmarked(form.log_weights)
-    mixed = log_sum(jnp.where(jnp.isneginf(log_weights), -jnp.inf, terms + log_weights), -1)
+    mixture = form.as_mixture()
+    assert mixture is not None and nodes is not None
+    pairs = zip(mixture.components, nodes, strict=True)
+    mixed = mixture.mix([_log_unweighted(settings, c, data, table, own) for c, own in pairs])
     return jnp.where(data.missing.all(-1), 0.0, mixed)
 
 
-def _log_adaptive(settings: Settings, form: Form, data: Measurements, table: Row) -> Array:
+def _log_unplanned(settings: Settings, form: Form, data: Measurements, table: Row) -> Array:
     integrals, empty = form.integrals(table), data.missing.all(-1)
+    if (values := form.log_table(data)) is not None:
+        return jnp.where(empty, 0.0, values)
     arrays, rebuild = split_rows((form, table))
 
     def log_row(entries: list[Array], limits: Array) -> Array:

@@ -13,7 +13,8 @@ from copulalik.data.measurements import Measurements
 from copulalik.likelihood.adaptive.posterior import Histogram
 from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.cells.noise import read_noise
-from copulalik.likelihood.forms.base import CopulaForm, Form, MixtureForm, blend_of, form_of
+from copulalik.likelihood.forms.base import Form, MixtureForm
+from copulalik.likelihood.forms.conversion import form_of, mixture_form
 from copulalik.likelihood.row import Row, Settings, compiled, rows_of, split_rows
 from copulalik.likelihood.support import check_support
 from copulalik.likelihood.table import check_arguments, chunk_size, resolve
@@ -100,11 +101,25 @@ def true_values(
     return _true_values((accuracy, draws), form, data, noises, key, level)
 
 
+def draw_rows(
+    form: Form, data: Measurements, noises: tuple[Noise, ...], accuracy: int, key: Array, count: int
+) -> Array:
+    """(count, N, K) draws of a table's true values, with no checks."""
+    arrays, rebuild = split_rows((form, rows_of(data, noises)))
+
+    def one(entries: tuple[list[Array], Array], limits: Array) -> Array:
+        form, row = rebuild(entries[0])
+        return form.draw(row, accuracy, limits, entries[1], count)
+
+    rows, chunk = (arrays, jax.random.split(key, len(data))), 512 if count == 1 else 16
+    return scan_rows(one, rows, level=data.censored.sum(-1), chunk=chunk).swapaxes(0, 1)
+
+
 @compiled
 def _membership(
     static: tuple[Settings, int | None],
     form: Form,
-    blend: MixtureForm,
+    mixture: MixtureForm,
     data: Measurements,
     noises: tuple[Noise, ...],
 ) -> Array:
@@ -112,12 +127,12 @@ def _membership(
     table = rows_of(data, noises)
     integrals = form.integrals(table)
     settings = settings._replace(method=resolve(settings.method, form, table))
-    arrays, rebuild = split_rows((form, blend, table))
+    arrays, rebuild = split_rows((form, mixture, table))
 
     def of_row(entries: list[Array], limits: Array) -> Array:
-        form, blend, row = rebuild(entries)
+        form, mixture, row = rebuild(entries)
         if variable is None:
-            return jax.nn.softmax(blend.log_terms(row, settings, limits))
+            return jax.nn.softmax(mixture.log_terms(row, settings, limits))
         posterior = form.posterior(row, settings.accuracy, limits, jax.random.key(0), 0)
         weight, value, *_ = posterior.marginals[variable]
         cell = row.cells[variable].changed(noisy=False, exact=True, bars=None)
@@ -125,7 +140,7 @@ def _membership(
 
         def of_value(t: Array) -> Array:
             return jax.nn.softmax(
-                blend.log_terms(Row((cell.at(t),), None, (None,)), settings, limits)
+                mixture.log_terms(Row((cell.at(t),), None, (None,)), settings, limits)
             )
 
         return weight @ jnp.where(weight[:, None] > 0, jnp.nan_to_num(jax.vmap(of_value)(value)), 0)
@@ -155,8 +170,8 @@ def membership(
         population = population.base_dist
     index = None
     if isinstance(population, Copula):
-        assert isinstance(form, CopulaForm)
-        mixed = [name for name, m in zip(data.names, form.marginals, strict=True) if m.parts[1:]]
+        marginals = form.row_copula().marginals
+        mixed = [name for name, m in zip(data.names, marginals, strict=True) if m.parts[1:]]
         if variable is None and len(mixed) != 1:
             raise ValueError(
                 f"{len(mixed)} marginals of the Copula are mixtures. Name one with variable=."
@@ -165,5 +180,5 @@ def membership(
         population = population.marginals[index]
     elif variable is not None and (len(data.names) > 1 or variable not in data.names):
         raise ValueError("variable= picks a marginal of a Copula. Leave it out for a Mixture.")
-    blend = blend_of(population, len(data))
-    return _membership((Settings(method, accuracy), index), form, blend, data, noises)
+    mixture = mixture_form(population, len(data))
+    return _membership((Settings(method, accuracy), index), form, mixture, data, noises)

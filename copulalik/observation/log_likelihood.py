@@ -12,7 +12,7 @@ from copulalik.data.fields import blanked
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import listed
 from copulalik.likelihood.cells.noise import read_noise
-from copulalik.likelihood.forms.base import form_of
+from copulalik.likelihood.forms.conversion import form_of
 from copulalik.likelihood.row import Settings, rows_of
 from copulalik.likelihood.support import check_support
 from copulalik.likelihood.table import check_arguments, log_rows, resolve

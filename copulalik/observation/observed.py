@@ -16,7 +16,8 @@ from copulalik.data.measurements import Measurements
 from copulalik.data.problems import rows_of as in_rows
 from copulalik.likelihood.cells.mock import Censoring, draw_measured, in_table_order
 from copulalik.likelihood.cells.noise import read_noise
-from copulalik.likelihood.forms.base import Form, form_of
+from copulalik.likelihood.forms.base import Form
+from copulalik.likelihood.forms.conversion import form_of
 from copulalik.likelihood.planned.nodes import TableNodes, needs_nodes
 from copulalik.likelihood.row import Row, Settings, rows_of
 from copulalik.likelihood.support import check_support

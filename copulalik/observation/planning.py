@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from copulalik.data.measurements import Measurements
-from copulalik.likelihood.forms.base import Form, form_of
+from copulalik.likelihood.forms.base import Form
+from copulalik.likelihood.forms.conversion import form_of
 from copulalik.likelihood.planned.nodes import (
     TableNodes,
     UnplannableError,

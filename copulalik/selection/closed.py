@@ -10,49 +10,19 @@ import numpy as np
 from jax import Array
 
 from copulalik.likelihood.cells.cell import stacked
-from copulalik.likelihood.cells.closed_forms import is_normal_part
-from copulalik.likelihood.cells.kernel import is_normal
-from copulalik.likelihood.forms.base import CopulaForm, Form, MixtureForm, NormalForm
-from copulalik.likelihood.forms.linear_regression import Linear
-from copulalik.likelihood.row import Row
+from copulalik.likelihood.forms.base import Form, has_normal_errors
+from copulalik.likelihood.row import Row, unmarked
 from copulalik.numerics.gaussian import condition
 from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.rectangle.probability import log_rectangle
 from copulalik.selection.gates import Cut, Gate, LinearGate, Ramp
 
 
-def _is_normal_mixture(form: Form) -> bool:
-    if isinstance(form, MixtureForm):
-        return all(map(_is_normal_mixture, form.components))
-    if isinstance(form, CopulaForm):
-        parts = [part for marginal in form.marginals for part in marginal.parts]
-        return all(map(is_normal_part, parts)) and len(form.marginals) in (1, len(parts))
-    return isinstance(form, NormalForm) or (isinstance(form, Linear) and form.df is None)
-
-
 def applies(form: Form, row: Row, gates: Sequence[Gate]) -> bool:
-    """Whether the closed form covers the case. It reads only static fields."""
+    """Whether the closed form covers the case."""
     logistic = sum(isinstance(gate, Ramp) and gate.logistic for gate in gates)
     linear = all(isinstance(gate, LinearGate) for gate in gates) and logistic < 2
-    return linear and _is_normal_mixture(form) and all(map(is_normal, row.noises, row.cells))
-
-
-def _components(form: Any) -> list[tuple[Any, Array, Array]]:
-    """The log weight, mean and covariance of each normal."""
-    if isinstance(form, MixtureForm):
-        each = zip(form.log_weights, map(_components, form.components), strict=True)
-        return [(outer + inner, *law) for outer, own in each for inner, *law in own]  # type: ignore[misc]
-    if isinstance(form, Linear):
-        return [(law.log_weight, *law.arrays()) for law in form.components]
-    if isinstance(form, NormalForm):
-        return [(0.0, form.mean, form.cov)]
-    if len(form.marginals) == 1:
-        pairs = zip(form.marginals[0].log_weights, form.marginals[0].parts, strict=True)
-        return [(w, part.loc[None], part.scale[None, None] ** 2) for w, part in pairs]
-    parts = [marginal.parts[0] for marginal in form.marginals]
-    scale = jnp.abs(jnp.stack([part.scale for part in parts]))
-    corr = jnp.eye(len(parts), dtype=scale.dtype) if form.corr is None else form.corr
-    return [(0.0, jnp.stack([part.loc for part in parts]), corr * scale * scale[:, None])]
+    return linear and has_normal_errors(row) and unmarked(form).normal_components() is not None
 
 
 @functools.cache
@@ -123,7 +93,8 @@ def log_row(
         scales, log_shares = (jnp.asarray(x, eye.dtype) for x in _logistic_scales(accuracy))
         return log_weight + given.log_density + log_sum(jax.vmap(at)(scales) + log_shares)
 
-    laws = _components(form)
+    laws = form.normal_components()
+    assert laws is not None
     if len(laws) == 1:
         return of_component(*laws[0])
     return log_sum(jax.vmap(of_component)(*map(jnp.stack, zip(*laws, strict=True))))

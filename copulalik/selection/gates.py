@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from copulalik.likelihood.row import PerRow, by_row
+from copulalik.likelihood.row import by_row
 from copulalik.numerics.logspace import as_float, safe_log
 from copulalik.numerics.special import normal
 
@@ -118,9 +118,3 @@ class FunctionGate(Gate):
         return FunctionGate(
             self.used, self.true, self.function, own, known, self.arguments, self.log
         )
-
-
-def varies(tree: Any) -> bool:
-    """Whether anything in a marked tree differs from row to row."""
-    leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, PerRow))
-    return any(isinstance(leaf, PerRow) for leaf in leaves)

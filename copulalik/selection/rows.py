@@ -13,12 +13,12 @@ from copulalik.data.measurements import Measurements
 from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.forms.base import Form
 from copulalik.likelihood.planned.nodes import NodeTree, TableNodes, serves
-from copulalik.likelihood.row import PerRow, Row, Settings, compiled, rows_of, split_rows
+from copulalik.likelihood.row import PerRow, Row, Settings, compiled, rows_of, split_rows, varies
 from copulalik.likelihood.table import chunk_size, log_rows
 from copulalik.numerics.logspace import as_float, log_sum
 from copulalik.selection import closed, jumps, sampled
 from copulalik.selection.folding import Folded, blank, can_stay_open, fold
-from copulalik.selection.gates import Cut, FunctionGate, Gate, varies
+from copulalik.selection.gates import Cut, FunctionGate, Gate
 
 _SAMPLED_CHUNK = 4
 

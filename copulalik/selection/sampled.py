@@ -5,7 +5,7 @@ function of the parameters and its gradient is that of its value.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,13 @@ import numpy as np
 from jax import Array
 
 from copulalik.likelihood.cells.mock import add_noise
-from copulalik.likelihood.forms.base import CopulaForm, Form, MixtureForm, NormalForm
-from copulalik.likelihood.forms.curve import Arc
-from copulalik.likelihood.forms.linear_regression import Linear
-from copulalik.likelihood.forms.regression import Response
+from copulalik.likelihood.forms.base import (
+    BY_INJECTIONS,
+    CopulaForm,
+    CurveSampler,
+    Form,
+    MixtureForm,
+)
 from copulalik.likelihood.row import Row
 from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.quadrature.qmc_points import sobol
@@ -28,18 +31,9 @@ from copulalik.selection.steps import Bounds, DrawBounds, ScoredMarginal, Step, 
 
 BLOCKS = 16  # of one Sobol' sequence. Rows take turns, so that their errors cancel
 _POINTS = 512  # in a block, at accuracy 1
-_BY_INJECTIONS = "Find it from simulated objects: simulate_survey(...).injections()."
 
 
-class _Object(NamedTuple):
-    """The variables drawn so far, and how many exact values among them sit on a point mass."""
-
-    steps: tuple[Step, ...]
-    log_weight: Array
-    atoms: Array
-
-
-def _factor(corr: Array | None, size: int, dtype: Any) -> list[list[Array]]:
+def _factor(corr: Array | None, size: int, dtype: np.dtype) -> list[list[Array]]:
     """Rows of the Cholesky factor, kept off zero where a variable follows from earlier ones."""
     corr = jnp.eye(size, dtype=dtype) if corr is None else corr
     rows: list[list[Array]] = []
@@ -51,18 +45,28 @@ def _factor(corr: Array | None, size: int, dtype: Any) -> list[list[Array]]:
     return rows
 
 
-def _dot(first: Sequence[Array], second: Sequence[Array]) -> Any:
-    return sum(a * b for a, b in zip(first, second, strict=False))
+def _dot(first: Sequence[Array], second: Sequence[Array]) -> Array:
+    return sum(a * b for a, b in zip(first, second, strict=False))  # type: ignore[return-value]
 
 
-class _Walk(NamedTuple):
-    """One simulated object of a row, from (K, 2) uniform numbers."""
+class _Object(NamedTuple):
+    """A `SimulatedObject` of one row, made from (K + 1, 2) uniform numbers `u`."""
 
     row: Row
     gates: Sequence[Gate]
     is_open: Sequence[Array]
     valued: bool
     u: Array
+    steps: tuple[Step, ...]  # the variables drawn so far
+    log_weight: Array
+    atoms: Array  # how many of their exact values sit on a point mass
+
+    @property
+    def true_values(self) -> list[Array]:
+        return [one.true for one in self.steps]
+
+    def weighted(self, log_weight: Array) -> "_Object":
+        return self._replace(log_weight=self.log_weight + log_weight)
 
     def _cuts(self, k: int, steps: tuple[Step, ...], true: bool) -> Bounds:
         """A cut bounds the last of its variables that the row leaves unknown."""
@@ -80,8 +84,8 @@ class _Walk(NamedTuple):
             found.append((jnp.where(active, lower, -jnp.inf), jnp.where(active, upper, jnp.inf)))
         return within(*found)
 
-    def _add(self, law: ScoredMarginal, so_far: _Object) -> _Object:
-        steps, k = so_far.steps, len(so_far.steps)
+    def _add(self, law: ScoredMarginal) -> "_Object":
+        steps, k = self.steps, len(self.steps)
         cell, factor = self.row.cells[k], _factor(self.row.error_corr, k + 1, self.u.dtype)[k]
         sums = [g for g in self.gates if isinstance(g, Cut) and len(g.used) > 1 and k in g.used]
         if law.marginal.has_atoms and any(gate.true or cell.exact for gate in sums):
@@ -96,63 +100,40 @@ class _Walk(NamedTuple):
             law, DrawBounds(cell, self.row.noises[k], *given, *bounds, self.valued), self.u[k]
         )
         atom = law.marginal.is_atom(cell.value) & ~cell.blurred
-        return _Object((*steps, new), so_far.log_weight + new.log_weight, so_far.atoms + atom)
+        return self._replace(steps=(*steps, new), atoms=self.atoms + atom).weighted(new.log_weight)
 
-    def _joint(self, form: CopulaForm, so_far: _Object) -> list[_Object]:
-        first, dtype = len(so_far.steps), self.u.dtype
+    def with_copula(self, form: CopulaForm) -> list["_Object"]:
+        so_far, first, dtype = self, len(self.steps), self.u.dtype
         if len(form.marginals) == 1 and len(form.marginals[0].parts) > 1:
             (whole,) = form.marginals
             parts = [
                 CopulaForm((Marginal((jnp.zeros((), dtype),), (p,)),), None) for p in whole.parts
             ]
-            return self.through(MixtureForm(jnp.stack(whole.log_weights), tuple(parts)), so_far)
+            return MixtureForm(jnp.stack(whole.log_weights), tuple(parts)).simulate(self)
         factor = _factor(form.corr, len(form.marginals), dtype)
         for marginal, row in zip(form.marginals, factor, strict=True):
             mean = _dot(row, [s.white for s in so_far.steps[first:]])
-            so_far = self._add(ScoredMarginal(marginal, mean, row[-1]), so_far)
+            so_far = so_far._add(ScoredMarginal(marginal, mean, row[-1]))
             if len(marginal.parts) > 1:
-                so_far = so_far._replace(log_weight=so_far.log_weight + jumps.in_support(marginal))
+                so_far = so_far.weighted(jumps.in_support(marginal))
         return [so_far]
 
-    def _curve(self, form: Arc, so_far: _Object) -> list[_Object]:
+    def with_curve(self, sampler: CurveSampler) -> list["_Object"]:
         boxed = not self.valued and any(cell.limited for cell in self.row.cells)
         if boxed or any(isinstance(gate, Cut) for gate in self.gates):
             raise ValueError(
                 "On a curve, a selection is either a box on measured values or smooth throughout. "
-                + _BY_INJECTIONS
+                + BY_INJECTIONS
             )
-        path, (start, end) = form.path, form.path.interval
-        position, tangent, log_weight = path.at(start + self.u[-1, 0] * (end - start))
         white, scores = normal.score(jnp.log(self.u[:-1]), jnp.log1p(-self.u[:-1])).T
-        away = jnp.sum(path.inverse * white, -1)
-        true = position + form.scatter * (away - tangent * (tangent @ path.metric @ away))
+        true, log_weight = sampler(self.u[-1, 0], white)
         factor, steps = _factor(self.row.error_corr, len(true), true.dtype), []
         for k, (noise, cell) in enumerate(zip(self.row.noises, self.row.cells, strict=True)):
             measured = add_noise(noise, cell, true[k], _dot(factor[k], list(scores)))
             steps.append(Step(true[k], measured, white[k], scores[k], 0.0 * white[k]))
         # Rows that need more than a factor of their own give NaN, and then an error.
-        log_weight += jnp.log(end - start) - form.log_total + (jnp.nan if self.valued else 0.0)
-        return [_Object(tuple(steps), so_far.log_weight + log_weight, so_far.atoms)]
-
-    def through(self, form: Form, so_far: _Object) -> list[_Object]:
-        """The object with the form's variables added, once for each of its components."""
-        if isinstance(form, MixtureForm):
-            starts = [so_far._replace(log_weight=so_far.log_weight + w) for w in form.log_weights]
-            pairs = zip(form.components, starts, strict=True)
-            return [found for pair in pairs for found in self.through(*pair)]
-        if isinstance(form, NormalForm | CopulaForm):
-            return self._joint(form.as_joint() if isinstance(form, NormalForm) else form, so_far)
-        if isinstance(form, Linear) and (form.df is None or form.general is not None):
-            return self.through(form.general or form._blend(), so_far)
-        if isinstance(form, Response):
-            first, found = len(so_far.steps), []
-            for x in [so_far] if form.predictors is None else self.through(form.predictors, so_far):
-                true = jnp.array([s.true for s in x.steps[first:]], self.u.dtype)
-                found += self.through(form._response(true), x)
-            return found
-        if isinstance(form, Arc) and not so_far.steps:
-            return self._curve(form, so_far)
-        raise ValueError(f"This population's selection cannot be integrated. {_BY_INJECTIONS}")
+        log_weight += jnp.nan if self.valued else 0.0
+        return [self._replace(steps=tuple(steps)).weighted(log_weight)]
 
 
 def shifts(count: int, size: int, accuracy: int) -> np.ndarray:
@@ -167,13 +148,14 @@ def _cells(size: int, accuracy: int) -> np.ndarray:
 
 
 def _terms(
-    form: Form, row: Row, gates: Sequence[Gate], opened: Any, valued: bool, u: Array
+    form: Form, row: Row, gates: Sequence[Gate], opened: Sequence[Array], valued: bool, u: Array
 ) -> tuple[Array, Array, Array]:
     """For each point and component: the log weight, and the true and the measured values."""
 
     def one(u: Array) -> tuple[Array, Array, Array]:
-        start = _Object((), jnp.zeros((), u.dtype), jnp.zeros((), jnp.int32))
-        found = _Walk(row, gates, opened, valued, u).through(form, start)
+        nothing = (), jnp.zeros((), u.dtype), jnp.zeros((), jnp.int32)
+        objects = form.simulate(_Object(row, gates, opened, valued, u, *nothing))
+        found = [(one.steps, one.log_weight, one.atoms) for one in objects]
         steps, log_weights, atoms = jax.tree.map(lambda *x: jnp.stack(x), *found)
         # A probability outweighs any density.
         most = jnp.where(jnp.isneginf(log_weights), 0, atoms).max()

@@ -15,14 +15,13 @@ from copulalik.data.problems import DataError, listed, refuse, rows_of
 from copulalik.likelihood import row
 from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.cells.noise import LinearNoise
-from copulalik.likelihood.forms.base import Form, MixtureForm, form_of
-from copulalik.likelihood.forms.subspace import LimitLawForm, SubspaceForm
+from copulalik.likelihood.forms.base import Form
+from copulalik.likelihood.forms.conversion import form_of
 from copulalik.likelihood.planned.nodes import TableNodes
 from copulalik.likelihood.table import resolve
 from copulalik.numerics.logspace import as_float
 from copulalik.populations.checks import concrete, is_traced
 from copulalik.populations.marginals.marginal import PointMass
-from copulalik.populations.relations.subspace import FLAT
 from copulalik.selection import folding, jumps
 from copulalik.selection.base import Approximate, Selection, as_selection, unwrapped
 from copulalik.selection.facts import facts_of
@@ -35,18 +34,6 @@ _log_selected = row.compiled(log_selected)
 
 class SelectionWarning(UserWarning):
     """The probability of selection is too uncertain for the size of the table."""
-
-
-def _require_proper(form: Form) -> None:
-    for component in form.components if isinstance(form, MixtureForm) else ():
-        _require_proper(component)
-    if isinstance(form, SubspaceForm):
-        raise ValueError(FLAT.format("put through a selection"))
-    if isinstance(form, LimitLawForm):
-        raise ValueError(
-            "A selection needs limits that bound the measured value, not limit distributions. "
-            'Pass limits="censored".'
-        )
 
 
 @row.compiled
@@ -76,7 +63,7 @@ class Selected:
 
     def resolve(self, method: str, form: Form) -> tuple[str, int]:
         """The method for the narrowed table, and the most variables that it integrates together."""
-        _require_proper(form)
+        form.check_selectable()
         gates = (*self.passed, *self.dividing)
 
         def count(data: Measurements) -> None:

@@ -12,7 +12,7 @@ from jax import Array
 
 from copulalik.likelihood.cells.cell import Cell
 from copulalik.likelihood.cells.kernel import Noise, is_additive, standard_law
-from copulalik.likelihood.forms.base import _normal_marginal
+from copulalik.likelihood.forms.normal import normal_marginal
 from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.special import normal
 from copulalik.populations.marginals.marginal import Marginal, as_marginal
@@ -107,7 +107,7 @@ class DrawBounds(NamedTuple):
 
     def error_law(self) -> ScoredMarginal:
         """Of (measured - true) / error."""
-        law = standard_law(self.noise, self.cell) or _normal_marginal(0.0, 1.0)
+        law = standard_law(self.noise, self.cell) or normal_marginal(0.0, 1.0)
         return ScoredMarginal(law, self.noise_mean, self.noise_sd)
 
 

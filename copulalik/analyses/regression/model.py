@@ -11,7 +11,6 @@ from jax import Array
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import AffineTransform, ComposeTransform, ExpTransform
 
-import copulalik.likelihood.forms.linear_regression  # noqa: F401  (registers the likelihoods of regressions)
 from copulalik.analyses.regression.design import PER_COMPONENT, RegressionDesign, Units, as_names
 from copulalik.analyses.regression.priors import (
     DEFAULT,

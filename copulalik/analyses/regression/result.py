@@ -22,10 +22,9 @@ from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit
 from copulalik.inference.result.summary import central_shares
 from copulalik.likelihood.cells.kernel import is_normal
-from copulalik.likelihood.forms.base import form_of
-from copulalik.likelihood.forms.drawable import draw_rows
+from copulalik.likelihood.forms.conversion import form_of
 from copulalik.likelihood.row import rows_of
-from copulalik.likelihood.true_values import TrueValues, membership
+from copulalik.likelihood.true_values import TrueValues, draw_rows, membership
 
 _SAMPLE = 2048  # the least number of draws behind a summary
 _BLOCK = 2048  # rows whose draws are held at once

@@ -15,7 +15,7 @@ from jax import Array
 
 from copulalik.data import Measurements
 from copulalik.inference.model.problem import self_contained
-from copulalik.observation.plane import observe_relation
+from copulalik.observation.observed import observe
 from copulalik.populations.mixture import Mixture
 from copulalik.populations.relations import frames
 from copulalik.populations.relations.subspace import Subspace
@@ -157,4 +157,4 @@ def relation_model(
         numpyro.deterministic("spread", jnp.squeeze(jnp.sqrt(jnp.linalg.eigvalsh(spread))))
     elif codim > 1:
         numpyro.deterministic("point", point)
-    observe_relation("data", relation, data, **likelihood)
+    observe("data", relation, data, **likelihood)

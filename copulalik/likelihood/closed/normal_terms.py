@@ -1,6 +1,7 @@
 """The likelihood of one row under each of several normals, arranged for speed."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,16 +22,18 @@ class Normal(NamedTuple):
     cov: tuple[tuple[Array, ...], ...]  # the lower triangle
 
     def arrays(self) -> tuple[Array, Array]:
-        return jnp.stack(self.mean), _matrix(self.cov)
+        """The mean and the covariance, on the last axes."""
+        indices = range(len(self.mean))
+        rows = [_stack([self.cov[max(i, j)][min(i, j)] for j in indices]) for i in indices]
+        return _stack(self.mean), _stack(rows)
 
 
 def triangle_of(matrix: Array) -> tuple[tuple[Array, ...], ...]:
     return tuple(tuple(matrix[..., i, j] for j in range(i + 1)) for i in range(matrix.shape[-1]))
 
 
-def _matrix(triangle: Any) -> Array:
-    indices = range(len(triangle))
-    return jnp.array([[triangle[max(i, j)][min(i, j)] for j in indices] for i in indices])
+def _stack(entries: Sequence[Array]) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*entries), -1)
 
 
 def _log_small_row(law: Normal, row: Row) -> Array:
@@ -62,7 +65,7 @@ def _log_small_row(law: Normal, row: Row) -> Array:
     if not limited:
         return total
 
-    def of_limit(entries: Any, otherwise: float) -> Array:
+    def of_limit(entries: Callable[[int], Array], otherwise: float) -> Array:
         """The entry that belongs to the censored cell."""
         chosen = jnp.full_like(total, otherwise)
         for k in limited:

@@ -1,64 +1,171 @@
-"""Populations in the form that the likelihood evaluates, one row at a time.
+"""`Form`: a population as the likelihood evaluates it, one row at a time.
 
-A new kind of population joins in by registering a function with `form_of`.
+Copulas and mixtures are defined beside it, since plans and selections ask other forms to present
+themselves as one of these two. `conversion.form_of` gives the form of a population.
 """
 
 import abc
 import functools
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax import Array
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
+from copulalik.data.measurements import Measurements
 from copulalik.likelihood import adaptive
 from copulalik.likelihood.adaptive.posterior import Histogram, RowPosterior, posterior_row
 from copulalik.likelihood.cells.cell import Cell
-from copulalik.likelihood.cells.closed_forms import is_normal_variable
+from copulalik.likelihood.cells.closed_forms import is_normal_part, is_normal_variable
 from copulalik.likelihood.cells.convolution import log_cell
 from copulalik.likelihood.cells.kernel import is_normal
-from copulalik.likelihood.closed.normal_row import log_normal_row
-from copulalik.likelihood.row import Row, Settings, by_row, map_columns
+from copulalik.likelihood.row import Row, Settings, map_columns, unmarked
 from copulalik.likelihood.s_construction import log_s_row
-from copulalik.numerics.logspace import as_float, log_sum, safe_log
-from copulalik.populations.copula import Copula
-from copulalik.populations.families import NormalShape
-from copulalik.populations.marginals.marginal import Continuous, Marginal, as_marginal
-from copulalik.populations.mixture import Mixture
+from copulalik.numerics.logspace import log_sum
+from copulalik.populations.marginals.marginal import Marginal
+
+BY_INJECTIONS = "Find it from simulated objects: simulate_survey(...).injections()."
+_POSTERIOR_DRAWS = 2048  # that stand for a posterior, at accuracy 1
+
+
+class NormalComponent(NamedTuple):
+    """One multivariate normal of a mixture."""
+
+    log_weight: Float[ArrayLike, "*rows"]
+    mean: Float[Array, "*rows variables"]
+    cov: Float[Array, "*rows variables variables"]
+
+
+# From one uniform number and K standard normal ones, K true values and their log weight.
+CurveSampler = Callable[[Scalar, Array], tuple[Array, Scalar]]
+
+
+class SimulatedObject(Protocol):
+    """An object that a selection's quasi-Monte Carlo integral builds, variable by variable."""
+
+    @property
+    def true_values(self) -> Sequence[Scalar]:
+        """Those of the variables that it has so far."""
+
+    def weighted(self, log_weight: Scalar) -> Self:
+        """The object with its weight multiplied."""
+
+    def with_copula(self, form: "CopulaForm") -> list[Self]:
+        """The object with these variables added, once for each component that is summed."""
+
+    def with_curve(self, sampler: CurveSampler) -> list[Self]:
+        """The object with all its variables, scattered about a curve."""
+
+
+Object = TypeVar("Object", bound=SimulatedObject)
 
 
 class Form(eqx.Module):
-    """A population's arrays, each shared or marked by `by_row`, and its likelihood of one row."""
+    """A population's arrays, each shared or marked by `by_row`, and its likelihood of one row.
+
+    A new form needs only `log_row` and `integrals`. Each other method adds a capability or a fast
+    path, and by default declines. Those that take a `table`, or no row at all, are called while
+    the form still holds every row's arrays.
+    """
 
     @abc.abstractmethod
-    def log_row(self, row: Row, settings: Settings, limits: Array) -> Array:
+    def log_row(self, row: Row, settings: Settings, limits: Int[Array, ""]) -> Scalar:
         """The row's log likelihood. No row of its chunk has more than `limits` censored cells."""
 
     @abc.abstractmethod
-    def integrals(self, row: Row) -> int:
+    def integrals(self, table: Row) -> int:
         """How many variables the exact likelihood integrates jointly; 0 for a closed form.
 
-        It may read only static fields: `row` and `self` still hold the whole table.
+        It reads only static fields, and raises if the form cannot serve such a table.
         """
 
-    @abc.abstractmethod
-    def posterior(
-        self, row: Row, accuracy: int, limits: Array, key: Array, count: int
-    ) -> RowPosterior:
-        """The law of the row's true values given its cells, and `count` draws from it."""
+    def log_table(self, data: Measurements) -> Float[Array, " rows"] | None:
+        """Every row's `log_row` at once, where whole-table algebra is faster; otherwise None."""
+        return None
 
-    def atoms(self, row: Row) -> Array:
+    def atoms(self, row: Row) -> Int[Array, ""]:
         """How many exact values of the row count as probabilities, not densities."""
         return jnp.zeros((), jnp.int32)
 
+    def draw(
+        self, row: Row, accuracy: int, limits: Array, key: PRNGKeyArray, count: int
+    ) -> Float[Array, "count variables"]:
+        """Draws of the row's true values, given its cells."""
+        if self.copula_structure() is None:
+            raise ValueError(
+                "The true values of this population's rows cannot be drawn. Weight draws from the "
+                "population by each row's errors instead."
+            )
+        return self.posterior(row, accuracy, limits, key, count).draws
+
+    def posterior(
+        self, row: Row, accuracy: int, limits: Array, key: PRNGKeyArray, count: int
+    ) -> RowPosterior:
+        """The distribution of the row's true values given its cells, and `count` draws from it."""
+        if self.copula_structure() is not None:
+            copula = self.row_copula()
+            return posterior_row(
+                copula.marginals, copula.correlation(row), row, accuracy, key, count
+            )
+        draws = self.draw(row, accuracy, limits, key, max(count, _POSTERIOR_DRAWS * accuracy))
+        weight = jnp.full(len(draws), 1 / len(draws), draws.dtype)
+        return RowPosterior(tuple(Histogram(weight, t, t, t) for t in draws.T), draws[:count])
+
+    def copula_structure(self) -> "CopulaForm | None":
+        """If the population is a Gaussian copula, one with the static fields of `row_copula`.
+
+        With these two methods a form gains plans, posteriors and every kind of selection.
+        """
+        return None
+
+    def row_copula(self) -> "CopulaForm":
+        """One row's population as marginals under a copula, if it has a `copula_structure`."""
+        raise NotImplementedError
+
+    def as_mixture(self) -> "MixtureForm | None":
+        """The population as a mixture of other forms, if it is one."""
+        return None
+
     def as_copulas(self, table: Row) -> "Form":
-        """For a whole table, the same law as a copula or a mixture of them, if it is one."""
+        """An equivalent form that a plan can serve, if this one cannot and there is one."""
         return self
 
+    def normal_components(self) -> list[NormalComponent] | None:
+        """The population as a mixture of normals, if it is one. Call it on an `unmarked` form."""
+        return None
 
-def _on_atom(marginal: Marginal, cell: Cell) -> Array:
+    def check_selectable(self) -> None:
+        """Raise if the population has no probability of being selected."""
+
+    def simulate(self, so_far: Object) -> list[Object]:
+        """The object with one row's variables added, once for each component that is summed."""
+        if self.copula_structure() is None:
+            raise ValueError(f"This population's selection cannot be integrated. {BY_INJECTIONS}")
+        return so_far.with_copula(self.row_copula())
+
+
+# `conversion.form_of`. The forms of populations that hold other populations are handed it.
+Converter = Callable[[dist.Distribution, int], Form]
+
+
+def has_normal_errors(row: Row) -> bool:
+    """Whether every error of the row is normal and symmetric."""
+    return all(map(is_normal, row.noises, row.cells))
+
+
+def require_normal_errors(row: Row, what: str, remedy: str = "") -> None:
+    """Refuse the error laws that a closed form does not cover."""
+    if not has_normal_errors(row):
+        raise ValueError(
+            f"{what} needs symmetric normal errors, but there are unequal bars or another noise= "
+            f"law. {remedy}To use the mean of the two bars, pass data.replace(error=data.error)."
+        )
+
+
+def _on_atom(marginal: Marginal, cell: Cell) -> Int[Array, ""]:
     return (marginal.is_atom(cell.value) & ~cell.blurred).astype(jnp.int32)
 
 
@@ -66,23 +173,24 @@ class CopulaForm(Form):
     """Marginals under a Gaussian copula, or independent ones if `corr` is None."""
 
     marginals: tuple[Marginal, ...]
-    corr: Array | None
+    corr: Float[Array, "variables variables"] | None
 
     def separable(self, row: Row) -> bool:
         """Whether the likelihood is a product over the variables."""
         return len(self.marginals) == 1 or (self.corr is None and row.error_corr is None)
 
-    def correlation(self, row: Row) -> Array:
+    def correlation(self, row: Row) -> Float[Array, "variables variables"]:
+        """`corr`, or the identity."""
         identity = jnp.eye(len(self.marginals), dtype=row.cells[0].value.dtype)
         return identity if self.corr is None else self.corr
 
-    def integrals(self, row: Row) -> int:
-        columns = zip(self.marginals, row.noises, row.cells, strict=True)
+    def integrals(self, table: Row) -> int:
+        columns = zip(self.marginals, table.noises, table.cells, strict=True)
         if all(not cell.noisy or is_normal_variable(m, noise, cell) for m, noise, cell in columns):
             return 0
-        return 1 if self.separable(row) else len(adaptive.integrated(self.marginals, row))
+        return 1 if self.separable(table) else len(adaptive.integrated(self.marginals, table))
 
-    def log_row(self, row: Row, settings: Settings, limits: Array) -> Array:
+    def log_row(self, row: Row, settings: Settings, limits: Array) -> Scalar:
         if self.separable(row):
             columns = zip(self.marginals, row.noises, row.cells, strict=True)
             one = functools.partial(log_cell, accuracy=settings.accuracy)
@@ -93,77 +201,77 @@ class CopulaForm(Form):
             )
         return log_s_row(self.marginals, self.correlation(row), row, limits, settings)
 
-    def posterior(
-        self, row: Row, accuracy: int, limits: Array, key: Array, count: int
-    ) -> RowPosterior:
-        return posterior_row(self.marginals, self.correlation(row), row, accuracy, key, count)
-
     def atoms(self, row: Row) -> Array:
         return jnp.stack(list(map(_on_atom, self.marginals, row.cells))).sum()
 
+    def copula_structure(self) -> "CopulaForm":
+        return self
 
-class NormalForm(Form):
-    """A multivariate normal. Under normal noise `cov` may be singular."""
+    def row_copula(self) -> "CopulaForm":
+        return self
 
-    mean: Array
-    cov: Array
-
-    def _closed(self, row: Row) -> bool:
-        return all(map(is_normal, row.noises, row.cells))
-
-    def as_joint(self) -> CopulaForm:
-        """The same law, for one row, as normal marginals under a copula."""
-        spread = jnp.sqrt(jnp.diagonal(self.cov))
-        marginals = tuple(map(_normal_marginal, self.mean, spread))
-        return CopulaForm(marginals, self.cov / spread / spread[:, None])
-
-    def structure(self, row: Row) -> CopulaForm:
-        """A copula with the static fields of `as_joint`, for the whole table."""
-        return CopulaForm((_normal_marginal(0.0, 1.0),) * len(row.cells), self.cov)
-
-    def integrals(self, row: Row) -> int:
-        return self.structure(row).integrals(row)
-
-    def log_row(self, row: Row, settings: Settings, limits: Array) -> Array:
-        if not self._closed(row):
-            return self.as_joint().log_row(row, settings, limits)
-        return log_normal_row(
-            self.mean, self.cov, row.cells, row.error_corr, limits, settings.accuracy
-        )
-
-    def posterior(
-        self, row: Row, accuracy: int, limits: Array, key: Array, count: int
-    ) -> RowPosterior:
-        return self.as_joint().posterior(row, accuracy, limits, key, count)
-
-
-def _normal_marginal(loc: Any, scale: Any) -> Marginal:
-    part = Continuous(NormalShape(), loc, scale)
-    return Marginal((jnp.zeros_like(part.loc),), (part,))
+    def normal_components(self) -> list[NormalComponent] | None:
+        parts = [part for marginal in self.marginals for part in marginal.parts]
+        normals = [(part.loc, part.scale) for part in parts if is_normal_part(part)]
+        if len(normals) < len(parts) or len(self.marginals) not in (1, len(parts)):
+            return None
+        if len(self.marginals) == 1:
+            return [
+                NormalComponent(log_weight, loc[..., None], scale[..., None, None] ** 2)
+                for log_weight, (loc, scale) in zip(
+                    self.marginals[0].log_weights, normals, strict=True
+                )
+            ]
+        mean, scale = (jnp.stack(jnp.broadcast_arrays(*x), -1) for x in zip(*normals, strict=True))
+        corr = jnp.eye(len(parts), dtype=scale.dtype) if self.corr is None else self.corr
+        scale = jnp.abs(scale)
+        return [NormalComponent(0.0, mean, corr * scale[..., None, :] * scale[..., None])]
 
 
 class MixtureForm(Form):
     """A mixture of whole populations (Feldmann 2019, §3.7)."""
 
-    log_weights: Array
+    log_weights: Float[Array, " components"]
     components: tuple[Form, ...]
 
-    def integrals(self, row: Row) -> int:
-        return max(component.integrals(row) for component in self.components)
+    def integrals(self, table: Row) -> int:
+        return max(component.integrals(table) for component in self.components)
 
-    def as_copulas(self, table: Row) -> Form:
-        return MixtureForm(self.log_weights, tuple(c.as_copulas(table) for c in self.components))
+    def _weighted(self, terms: Sequence[Array]) -> Float[Array, "*rows components"]:
+        log_weights = unmarked(self.log_weights)
+        return jnp.where(jnp.isneginf(log_weights), -jnp.inf, jnp.stack(terms, -1) + log_weights)
 
-    def log_terms(self, row: Row, settings: Settings, limits: Array) -> Array:
-        """Each component's weight times its likelihood."""
-        terms = jnp.stack([c.log_row(row, settings, limits) for c in self.components])
-        terms = jnp.where(jnp.isneginf(self.log_weights), -jnp.inf, terms + self.log_weights)
+    def mix(self, tables: Sequence[Float[Array, " rows"]]) -> Float[Array, " rows"]:
+        """Each row's log likelihood, from those under components that have no point masses."""
+        return log_sum(self._weighted(tables), -1)
+
+    def log_terms(self, row: Row, settings: Settings, limits: Array) -> Float[Array, " components"]:
+        """Each component's log weight plus the row's log likelihood under it."""
+        terms = self._weighted([c.log_row(row, settings, limits) for c in self.components])
         # A probability outweighs any density, so only those with the most point masses count.
         atoms = jnp.stack([component.atoms(row) for component in self.components])
         return jnp.where(atoms < jnp.where(jnp.isneginf(terms), 0, atoms).max(), -jnp.inf, terms)
 
-    def log_row(self, row: Row, settings: Settings, limits: Array) -> Array:
+    def log_row(self, row: Row, settings: Settings, limits: Array) -> Scalar:
         return log_sum(self.log_terms(row, settings, limits))
+
+    def log_table(self, data: Measurements) -> Array | None:
+        tables = []
+        for component in self.components:
+            if (values := component.log_table(data)) is None:
+                return None
+            tables.append(values)
+        return self.mix(tables)
+
+    def atoms(self, row: Row) -> Array:
+        return jnp.stack([component.atoms(row) for component in self.components]).max()
+
+    def draw(self, row: Row, accuracy: int, limits: Array, key: Array, count: int) -> Array:
+        choice_key, key = jax.random.split(key)
+        terms = self.log_terms(row, Settings("exact", accuracy), limits)
+        each = [c.draw(row, accuracy, limits, key, count) for c in self.components]
+        choice = jax.random.categorical(choice_key, terms, shape=(count,))
+        return jnp.stack(each)[choice, jnp.arange(count)]
 
     def posterior(
         self, row: Row, accuracy: int, limits: Array, key: Array, count: int
@@ -185,77 +293,25 @@ class MixtureForm(Form):
         draws = jnp.stack([p.draws for p in each])[choice, jnp.arange(count)]
         return RowPosterior(tuple(map(pooled, *(p.marginals for p in each))), draws)
 
-    def atoms(self, row: Row) -> Array:
-        return jnp.stack([component.atoms(row) for component in self.components]).max()
+    def as_mixture(self) -> "MixtureForm":
+        return self
 
+    def as_copulas(self, table: Row) -> Form:
+        return MixtureForm(self.log_weights, tuple(c.as_copulas(table) for c in self.components))
 
-@functools.singledispatch
-def form_of(population: Any, count: int) -> Form:
-    """The `Form` of a population, for a table of `count` rows."""
-    if isinstance(population, dist.Distribution) and population.event_shape:
-        raise TypeError(
-            f"The population is a {type(population).__name__} of several variables, which cannot "
-            "be combined with errors and limits. Use a Copula, a MultivariateNormal or a Mixture."
-        )
-    return CopulaForm((by_row(as_marginal(population), count),), None)
+    def normal_components(self) -> list[NormalComponent] | None:
+        found: list[NormalComponent] = []
+        for index, component in enumerate(self.components):
+            if (normals := component.normal_components()) is None:
+                return None
+            outer = self.log_weights[..., index]
+            found += [one._replace(log_weight=outer + one.log_weight) for one in normals]
+        return found
 
+    def check_selectable(self) -> None:
+        for component in self.components:
+            component.check_selectable()
 
-@form_of.register
-def _copula(population: Copula, count: int) -> Form:
-    marginals = by_row(tuple(map(as_marginal, population.marginals)), count)
-    return CopulaForm(
-        marginals, None if population.independent else by_row(population.corr, count, 2)
-    )
-
-
-@form_of.register
-def _normal(population: dist.MultivariateNormal, count: int) -> Form:
-    factor = as_float(population.scale_tril)
-    mean = as_float(population.loc) * jnp.ones(population.event_shape, factor.dtype)
-    cov = factor @ jnp.swapaxes(factor, -1, -2)
-    return NormalForm(by_row(mean, count, 1), by_row(cov, count, 2))
-
-
-@form_of.register
-def _expanded(population: dist.ExpandedDistribution, count: int) -> Form:
-    return form_of(population.base_dist, count)
-
-
-def components_of(population: Any) -> tuple[Array, list[dist.Distribution]]:
-    """The log weights and the components of any kind of mixture."""
-    if isinstance(population, dist.ExpandedDistribution):
-        return components_of(population.base_dist)
-    if isinstance(population, Mixture):
-        return safe_log(population.weights), list(population.components)
-    if not isinstance(population, dist.MixtureGeneral | dist.MixtureSameFamily):
-        raise TypeError(f"{type(population).__name__} is not a mixture.")
-    log_weights = safe_log(as_float(population.mixing_distribution.probs))
-    if isinstance(population, dist.MixtureGeneral):
-        return log_weights, list(population.component_distributions)
-    stacked, indices = population.component_distribution, range(population.mixture_size)
-    if isinstance(stacked, dist.MultivariateNormal):
-        loc = jnp.broadcast_to(stacked.loc, stacked.shape())
-        factor = jnp.broadcast_to(stacked.scale_tril, stacked.shape() + stacked.event_shape)
-        return log_weights, [
-            dist.MultivariateNormal(loc[..., c, :], scale_tril=factor[..., c, :, :])
-            for c in indices
-        ]
-    raise TypeError(
-        f"The components of this MixtureSameFamily of {type(stacked).__name__} cannot be taken "
-        "apart. List them in a copulalik.Mixture."
-    )
-
-
-def blend_of(population: Any, count: int) -> MixtureForm:
-    """A mixture, as a `MixtureForm` of its own components."""
-    log_weights, components = components_of(population)
-    return MixtureForm(by_row(log_weights, count, 1), tuple(form_of(c, count) for c in components))
-
-
-@form_of.register(Mixture)
-@form_of.register(dist.MixtureGeneral)
-@form_of.register(dist.MixtureSameFamily)
-def _mixture(population: Any, count: int) -> Form:
-    if population.event_shape:
-        return blend_of(population, count)
-    return form_of.dispatch(object)(population, count)
+    def simulate(self, so_far: Object) -> list[Object]:
+        pairs = zip(self.log_weights, self.components, strict=True)
+        return [found for w, form in pairs for found in form.simulate(so_far.weighted(w))]

@@ -15,9 +15,7 @@ from copulalik.likelihood.cells.cell import stacked
 from copulalik.likelihood.cells.noise import Opaque
 from copulalik.likelihood.closed.normal_row import error_covariance, log_normal_row
 from copulalik.likelihood.closed.normal_truth import draw_true
-from copulalik.likelihood.forms.base import Form, form_of
-from copulalik.likelihood.forms.drawable import Drawable
-from copulalik.likelihood.forms.subspace import require_normal_errors
+from copulalik.likelihood.forms.base import Form, Object, require_normal_errors
 from copulalik.likelihood.row import Row, Settings
 from copulalik.numerics.gaussian import inert
 from copulalik.numerics.logspace import log_sum
@@ -31,15 +29,15 @@ from copulalik.populations.relations.path import PIECES, Path
 _REACH = 6.0  # widths from a peak to the breaks on either side
 
 
-class Arc(Drawable):
+class CurveForm(Form):
     """A curve with scatter in its normal spaces."""
 
     path: Path
     scatter: Array
     log_total: Array
 
-    def integrals(self, row: Row) -> int:
-        require_normal_errors(row, "A curved relation")
+    def integrals(self, table: Row) -> int:
+        require_normal_errors(table, "A curved relation")
         return 1
 
     def _normal(self, t: Array) -> tuple[Array, Array, Array]:
@@ -85,7 +83,7 @@ class Arc(Drawable):
     def _plan(self, row: Row, limits: Array, accuracy: int) -> tuple[Array, Callable[..., Panels]]:
         """The block of each stretch of the curve, and a function that gives a block's panels."""
         scatter, row = jax.lax.stop_gradient((self.scatter, row))
-        fixed = Arc(path := self.path.frozen(), scatter, self.log_total)
+        fixed = CurveForm(path := self.path.frozen(), scatter, self.log_total)
         targets, errors = fixed._targets(row), error_covariance(row.cells, row.error_corr)
         seen = jax.vmap(lambda target: feet.survey(path, target, PIECES * accuracy))(targets)
         blocks = feet.blocks_of(seen.capacity.sum(0))
@@ -143,6 +141,19 @@ class Arc(Drawable):
         chosen = jax.lax.fori_loop(0, blocks[-1] + 1, add, nothing)[1]
         return jax.vmap(one)(chosen, jax.random.split(key, count))
 
+    def simulate(self, so_far: Object) -> list[Object]:
+        if so_far.true_values:  # the curve is a regression's response
+            return super().simulate(so_far)
+        path, (start, end) = self.path, self.path.interval
+
+        def sampler(uniform: Array, white: Array) -> tuple[Array, Array]:
+            position, tangent, log_weight = path.at(start + uniform * (end - start))
+            away = jnp.sum(path.inverse * white, -1)
+            true = position + self.scatter * (away - tangent * (tangent @ path.metric @ away))
+            return true, log_weight + jnp.log(end - start) - self.log_total
+
+        return so_far.with_curve(sampler)
+
 
 def _log_measured(mean: Array, cov: Array, row: Row) -> Array:
     """`log_normal_row` without limits, in scalars, which vectorise over the nodes."""
@@ -162,9 +173,9 @@ def _log_measured(mean: Array, cov: Array, row: Row) -> Array:
     return total
 
 
-@form_of.register
-def _curve(population: Curve, count: int) -> Form:
+def curve_form(population: Curve) -> Form:
+    """The form of a curve, which all rows share."""
     path = population.path
     if isinstance(path.function, Partial):
         path = Path(Opaque(path.function), path.interval, path.root, path.inverse, path.along)
-    return Arc(path, population.scatter, population.log_total)
+    return CurveForm(path, population.scatter, population.log_total)

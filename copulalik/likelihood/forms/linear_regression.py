@@ -1,34 +1,36 @@
 """A linear regression on normal predictors: the true values integrate out (Kelly 2007, §4)."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax import Array
 
 from copulalik.likelihood.adaptive.posterior import RowPosterior
 from copulalik.likelihood.cells.cell import stacked
-from copulalik.likelihood.cells.closed_forms import is_normal_part
-from copulalik.likelihood.cells.kernel import is_normal
 from copulalik.likelihood.closed.normal_row import error_covariance
 from copulalik.likelihood.closed.normal_terms import Normal, log_term, log_terms, triangle_of
 from copulalik.likelihood.closed.normal_truth import draw_true
 from copulalik.likelihood.closed.scale_mixture import variance_nodes
-from copulalik.likelihood.forms.base import Form, MixtureForm, NormalForm, form_of
-from copulalik.likelihood.forms.drawable import Drawable
+from copulalik.likelihood.forms.base import (
+    Converter,
+    Form,
+    MixtureForm,
+    NormalComponent,
+    Object,
+    has_normal_errors,
+)
+from copulalik.likelihood.forms.normal import NormalForm
 from copulalik.likelihood.forms.regression import LinearResponse, response_form
 from copulalik.likelihood.row import Row, Settings, by_row, each_row, unmarked
 from copulalik.numerics.gaussian import condition
 from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.special import elementary
 from copulalik.populations.linear_regression import LinearRegression
-from copulalik.populations.marginals.marginal import as_marginal
 
 
-class Linear(Drawable):
+class LinearRegressionForm(Form):
     """One normal for each component of the predictors, to which t scatter has yet to be added."""
 
     components: tuple[Normal, ...]
@@ -36,12 +38,12 @@ class Linear(Drawable):
     df: Array | None
     general: Form | None  # the same population by quadrature, for t scatter under other error laws
 
-    def _other(self, row: Row) -> Form | None:
+    def _fallback(self, row: Row) -> Form | None:
         """The form that takes over if the errors are not normal."""
-        if all(map(is_normal, row.noises, row.cells)):
+        if has_normal_errors(row):
             return None
         if self.df is None:
-            return self._blend()
+            return self._normal_mixture()
         if self.general is None:
             raise ValueError(
                 "Student-t scatter in several responses needs normal, symmetric errors. Fit the "
@@ -49,24 +51,33 @@ class Linear(Drawable):
             )
         return self.general
 
-    def _blend(self) -> Form:
+    def _normal_mixture(self) -> Form:
         forms = tuple(NormalForm(*law.arrays()) for law in self.components)
         log_weights = jnp.stack([law.log_weight for law in self.components])
         return forms[0] if len(forms) == 1 else MixtureForm(log_weights, forms)
 
     def as_copulas(self, table: Row) -> Form:
-        if self.df is not None or all(map(is_normal, table.noises, table.cells)):
+        if self.df is not None or has_normal_errors(table):
             return self
-        return each_row(Linear._blend, self)
+        return each_row(LinearRegressionForm._normal_mixture, self)
 
-    def integrals(self, row: Row) -> int:
-        if all(map(is_normal, row.noises, row.cells)):
+    def integrals(self, table: Row) -> int:
+        if has_normal_errors(table):
             # Two limits in a row take a quadrature, so such rows are best chunked apart.
-            return int(self.df is not None or _many_limited(row))
-        if self.df is None:
-            size = len(row.cells)
-            return NormalForm(np.zeros(size), np.eye(size)).integrals(row)  # type: ignore[arg-type]
-        return self._other(row).integrals(row)  # type: ignore[union-attr]
+            return int(self.df is not None or _many_limited(table))
+        if self.df is not None and (general := self._fallback(table)) is not None:
+            return general.integrals(table)
+        size = len(table.cells)
+        return NormalForm(np.zeros(size), np.eye(size)).integrals(table)  # type: ignore[arg-type]
+
+    def normal_components(self) -> list[NormalComponent] | None:
+        if self.df is not None:
+            return None
+        return [NormalComponent(law.log_weight, *law.arrays()) for law in self.components]
+
+    def simulate(self, so_far: Object) -> list[Object]:
+        form = self._normal_mixture() if self.df is None else self.general
+        return super().simulate(so_far) if form is None else form.simulate(so_far)
 
     def _widened(self, law: Normal, row: Row, accuracy: int, limits: Array) -> Normal:
         """A component with t scatter, as normals along a leading axis."""
@@ -105,7 +116,7 @@ class Linear(Drawable):
         return joined, log_terms(joined, row, accuracy, limits)
 
     def log_row(self, row: Row, settings: Settings, limits: Array) -> Array:
-        if (other := self._other(row)) is not None:
+        if (other := self._fallback(row)) is not None:
             return other.log_row(row, settings, limits)
         if self.df is None and (len(self.components) == 1 or not _many_limited(row)):
             terms = [log_term(law, row, settings.accuracy, limits) for law in self.components]
@@ -113,8 +124,8 @@ class Linear(Drawable):
         return log_sum(self._terms(row, settings.accuracy, limits)[1])
 
     def draw(self, row: Row, accuracy: int, limits: Array, key: Array, count: int) -> Array:
-        if (other := self._other(row)) is not None:
-            return Drawable.of(other, row, accuracy, limits, key, count)
+        if (other := self._fallback(row)) is not None:
+            return other.draw(row, accuracy, limits, key, count)
         if self.df is None and len(self.components) == 1:
             laws, terms = jax.tree.map(jnp.atleast_1d, self.components[0]), jnp.zeros(1)
         else:
@@ -122,7 +133,7 @@ class Linear(Drawable):
         choice_key, key = jax.random.split(key)
         chosen = jax.random.choice(choice_key, len(terms), (count,), p=jax.nn.softmax(terms))
 
-        def draw(law: Any, key: Array) -> Array:
+        def draw(law: Normal, key: Array) -> Array:
             mean, cov = law.arrays()
             return draw_true(mean, cov, row.cells, row.error_corr, key)
 
@@ -133,8 +144,9 @@ class Linear(Drawable):
     def posterior(
         self, row: Row, accuracy: int, limits: Array, key: Array, count: int
     ) -> RowPosterior:
-        form: Any = self._blend() if self.df is None else super()
-        return form.posterior(row, accuracy, limits, key, count)
+        if self.df is None:
+            return self._normal_mixture().posterior(row, accuracy, limits, key, count)
+        return super().posterior(row, accuracy, limits, key, count)
 
 
 def _many_limited(row: Row) -> bool:
@@ -147,36 +159,13 @@ def _log_add(first: Array, second: Array) -> Array:
     return high + elementary.log1p(jnp.exp(low - jnp.where(jnp.isneginf(high), 0.0, high)))
 
 
-def _normals(predictors: dist.Distribution | None, count: int) -> list[tuple[Any, ...]] | None:
-    """The log weight, mean and covariance of each component; None unless all are normal."""
-    if predictors is None:
-        return [(0.0, jnp.zeros(0), jnp.zeros((0, 0)))]
-    if not predictors.event_shape:
-        marginal = as_marginal(predictors)
-        if not all(map(is_normal_part, marginal.parts)):
-            return None
-        parts: Any = zip(marginal.log_weights, marginal.parts, strict=True)
-        return [(w, part.loc[..., None], part.scale[..., None, None] ** 2) for w, part in parts]
-
-    def flattened(form: Any, log_weight: Any) -> list[Any]:
-        if isinstance(form, MixtureForm):
-            parts = enumerate(form.components)
-            return [
-                n for c, f in parts for n in flattened(f, log_weight + form.log_weights[..., c])
-            ]
-        return [(log_weight, form.mean, form.cov) if isinstance(form, NormalForm) else None]
-
-    found = flattened(unmarked(form_of(predictors, count)), 0.0)
-    return None if any(entry is None for entry in found) else found
-
-
 def _product(left: Array, right: Array) -> Array:
     """left @ rightᵀ as plain arithmetic, which fuses with its neighbours."""
     return jnp.sum(left[..., :, None, :] * right[..., None, :, :], -1)
 
 
-@form_of.register
-def _linear(population: LinearRegression, count: int) -> Form:
+def linear_regression_form(population: LinearRegression, count: int, form_of: Converter) -> Form:
+    """The closed form if the predictors are a mixture of normals, and otherwise a quadrature."""
     predictors, slope, df = population.predictors, population.slope, population.df
     factor, (responses, size) = population.scatter_cholesky, slope.shape[-2:]
 
@@ -185,9 +174,11 @@ def _linear(population: LinearRegression, count: int) -> Form:
         line = LinearResponse(
             by_row(population.intercept, count, 1), slopes, factors, by_row(df, count)
         )
-        return response_form(predictors, line, (), count)
+        return response_form(predictors, line, (), count, form_of)
 
-    if (normals := _normals(predictors, count)) is None:
+    if predictors is None:
+        normals = [NormalComponent(0.0, jnp.zeros(0), jnp.zeros((0, 0)))]
+    elif (normals := unmarked(form_of(predictors, count)).normal_components()) is None:
         if df is not None and responses > 1:
             raise ValueError("Student-t scatter in several responses needs normal predictors.")
         return general()
@@ -200,6 +191,8 @@ def _linear(population: LinearRegression, count: int) -> Form:
         cov = _product(_product(loading, cov), loading) + (scatter if df is None else 0.0)
         components.append(by_row(Normal(log_weight, means, triangle_of(cov)), count))
     if df is None:
-        return Linear(tuple(components), None, None, None)
+        return LinearRegressionForm(tuple(components), None, None, None)
     fallback = general() if responses == 1 else None
-    return Linear(tuple(components), by_row(scatter, count, 2), by_row(df, count), fallback)
+    return LinearRegressionForm(
+        tuple(components), by_row(scatter, count, 2), by_row(df, count), fallback
+    )

@@ -1,7 +1,7 @@
 """Any response to the true predictors, which are integrated out (Feldmann 2019, eq. 35)."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,20 +11,18 @@ from jax import Array
 
 from copulalik.likelihood.adaptive import response_grid, response_line
 from copulalik.likelihood.cells.cell import Cell, stacked
-from copulalik.likelihood.cells.closed_forms import is_normal_part
-from copulalik.likelihood.cells.kernel import NoiseKernel, Truth, is_normal
+from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth
 from copulalik.likelihood.cells.noise import as_pytree
 from copulalik.likelihood.closed.normal_row import error_covariance, log_normal_row
 from copulalik.likelihood.closed.normal_truth import draw_true
 from copulalik.likelihood.forms.base import (
+    Converter,
     CopulaForm,
     Form,
     MixtureForm,
-    NormalForm,
-    components_of,
-    form_of,
+    Object,
+    has_normal_errors,
 )
-from copulalik.likelihood.forms.drawable import Drawable
 from copulalik.likelihood.row import Row, Settings, by_row, each_row
 from copulalik.numerics.gaussian import condition
 from copulalik.populations.linear_regression import response_law
@@ -43,20 +41,16 @@ class LinearResponse(eqx.Module):
         return response_law(self.intercept + jnp.sum(self.slope * x, -1), self.factor, self.df)
 
 
-def _moments(form: Form, row: Row) -> tuple[Array, Array] | None:
-    """The mean and covariance of a form, if it and the row's errors are normal."""
-    if not all(map(is_normal, row.noises, row.cells)):
-        return None
-    if isinstance(form, NormalForm):
-        return form.mean, form.cov
-    if isinstance(form, CopulaForm) and len(form.marginals) == 1:
-        parts: Any = form.marginals[0].parts
-        if len(parts) == 1 and is_normal_part(parts[0]):
-            return parts[0].loc[None], parts[0].scale[None, None] ** 2
-    return None
+class _NormalRow(NamedTuple):
+    """The leading arguments of `log_normal_row` and `draw_true`."""
+
+    mean: Array
+    cov: Array
+    cells: tuple[Cell, ...]
+    error_corr: Array | None
 
 
-def _log_report(noise: Any, cell: Cell, truth: Truth) -> Array:
+def _log_report(noise: Noise, cell: Cell, truth: Truth) -> Array:
     """The log probability of a predictor's cell at a true value; 0 for an exact value."""
     total = jnp.zeros_like(truth.value)
     if cell.exact and cell.limited:
@@ -73,19 +67,20 @@ def _blurred_only(cell: Cell) -> Cell:
     return cell.or_else(cell.blurred, jnp.full_like(cell.value, jnp.nan), cell.error)
 
 
-class Response(Drawable):
+class RegressionForm(Form):
     """`response(x, *covariates)`, with x drawn from `predictors`."""
 
-    predictors: CopulaForm | NormalForm | None
+    predictors: Form | None  # with a `copula_structure`
     response: Callable[..., dist.Distribution]
     covariates: tuple[Array, ...]
     shape: tuple[int, ...] = eqx.field(static=True)  # of x, as `response` takes it
+    form_of: Converter = eqx.field(static=True)
 
     @property
     def size(self) -> int:
         return self.shape[0] if self.shape else 1
 
-    def integrals(self, row: Row) -> int:
+    def integrals(self, table: Row) -> int:
         # Never more than 2, because "auto" has no approximation to fall back on.
         return 1 if self.size < 2 else 2
 
@@ -94,13 +89,12 @@ class Response(Drawable):
             return self
         return each_row(lambda own: own._response(jnp.zeros(0)), self)
 
-    def _joint(self) -> CopulaForm:
+    def _predictor_copula(self) -> CopulaForm:
         assert self.predictors is not None
-        form = self.predictors
-        return form.as_joint() if isinstance(form, NormalForm) else form
+        return self.predictors.row_copula()
 
     def _response(self, x: Array) -> Form:
-        return form_of(self.response(x.reshape(self.shape), *self.covariates), 1)
+        return self.form_of(self.response(x.reshape(self.shape), *self.covariates), 1)
 
     def _coupled(self, row: Row) -> bool:
         return row.error_corr is not None and any(cell.noisy for cell in row.cells[: self.size])
@@ -114,7 +108,7 @@ class Response(Drawable):
     def _shifted(self, row: Row, x: Array) -> tuple[Array, Row]:
         """The density of the predictors' errors, and the responses less what those errors imply."""
         size, rest = self.size, self._responses(row)
-        if not all(map(is_normal, row.noises, row.cells)) or _any_limited(row.cells[:size]):
+        if not has_normal_errors(row) or _any_limited(row.cells[:size]):
             raise ValueError(
                 "With errors that are correlated between predictors and responses, the errors must "
                 "be normal and symmetric, and a predictor can have limits only if the response is "
@@ -135,15 +129,17 @@ class Response(Drawable):
         corr = jnp.where(jnp.eye(len(cells), dtype=bool), 1.0, cov / spread / spread[:, None])
         return given.log_density, Row(cells, corr if len(cells) > 1 else None, rest.noises)
 
-    def _as_normal(self, row: Row, x: Array, form: Form) -> tuple[Any, ...] | None:
+    def _as_normal(self, row: Row, x: Array, form: Form) -> _NormalRow | None:
         """The whole row at x as the arguments of a normal one, if it is."""
-        if (moments := _moments(form, row)) is None:
+        normals = form.normal_components() if has_normal_errors(row) else None
+        if normals is None or len(normals) > 1:
             return None
+        (response,) = normals
         cells = (*map(_blurred_only, row.cells[: self.size]), *row.cells[self.size :])
-        mean, cov = jnp.concatenate([x, moments[0]]), jnp.pad(moments[1], (self.size, 0))
+        mean, cov = jnp.concatenate([x, response.mean]), jnp.pad(response.cov, (self.size, 0))
         # A gap needs some variance to be standardised by.
-        cov += jnp.diag(jnp.pad(~stacked(cells[: self.size], "present"), (0, len(moments[0]))))
-        return mean, cov, cells, row.error_corr
+        cov += jnp.diag(jnp.pad(~stacked(cells[: self.size], "present"), (0, len(response.mean))))
+        return _NormalRow(mean, cov, cells, row.error_corr)
 
     def _log_given(self, row: Row, settings: Settings, limits: Array, truth: Truth) -> Array:
         """The log probability of all the cells, given the true predictors."""
@@ -154,17 +150,15 @@ class Response(Drawable):
             total += _log_report(row.noises[k], cell.changed(noisy=False) if coupled else cell, own)
         rest = self._responses(row)
         if coupled and _any_limited(cells) and (whole := self._as_normal(row, x, form)):
-            return total + log_normal_row(
-                whole[0], whole[1], whole[2], row.error_corr, limits, settings.accuracy
-            )
+            return total + log_normal_row(*whole, limits, settings.accuracy)
         if coupled:
             log_density, rest = self._shifted(row, x)
             total += log_density
         return total + form.log_row(rest, settings, limits)
 
-    def _problem(self, row: Row, settings: Settings, limits: Array) -> tuple[Any, ...]:
+    def _rule_arguments(self, row: Row, settings: Settings, limits: Array) -> tuple:
         """The arguments of a rule over the predictors."""
-        joint, size = self._joint(), self.size
+        joint, size = self._predictor_copula(), self.size
 
         def log_given(truth: Truth) -> Array:
             return self._log_given(row, settings, limits, truth)
@@ -180,41 +174,51 @@ class Response(Drawable):
         if self.predictors is None:
             return self._response(jnp.zeros(0)).log_row(row, settings, limits)
         rule = response_line if self.size == 1 else response_grid
-        return rule.log_integral(*self._problem(row, settings, limits))
+        return rule.log_integral(*self._rule_arguments(row, settings, limits))
 
     def atoms(self, row: Row) -> Array:
         x = stacked(row.cells, "mark")[: self.size]
         found = self._response(x).atoms(self._responses(row))
         if self.predictors is None:
             return found
-        return found + self._joint().atoms(row._replace(cells=row.cells[: self.size]))
+        return found + self._predictor_copula().atoms(row._replace(cells=row.cells[: self.size]))
 
     def draw(self, row: Row, accuracy: int, limits: Array, key: Array, count: int) -> Array:
         x_key, y_key = jax.random.split(key)
         x = jnp.zeros((count, 0))
         if self.predictors is not None:
             rule = response_line if self.size == 1 else response_grid
-            x = rule.draw(x_key, count, *self._problem(row, Settings("exact", accuracy), limits))
+            x = rule.draw(
+                x_key, count, *self._rule_arguments(row, Settings("exact", accuracy), limits)
+            )
 
         def responses(x: Array, key: Array) -> Array:
             form = self._response(x)
             if whole := self._as_normal(row, x, form):
-                return draw_true(whole[0], whole[1], whole[2], row.error_corr, key)[self.size :]
+                return draw_true(*whole, key)[self.size :]
             rest = self._shifted(row, x)[1] if self._coupled(row) else self._responses(row)
-            if isinstance(form, CopulaForm) and len(rest.cells) == 1:
-                noise, cell = rest.noises[0], rest.cells[0]
+            if len(rest.cells) == 1 and form.copula_structure() is not None:
+                (marginal,), (noise,), (cell,) = (
+                    form.row_copula().marginals,
+                    rest.noises,
+                    rest.cells,
+                )
 
                 def log_given(truth: Truth) -> Array:
                     return _log_report(noise, cell, Truth(*(field[0] for field in truth)))
 
-                return response_line.draw(key, 1, form.marginals[0], noise, cell, log_given, 1, 0)[
-                    0
-                ]
-            return Drawable.of(form, rest, accuracy, limits, key, 1)[0]
+                return response_line.draw(key, 1, marginal, noise, cell, log_given, 1, 0)[0]
+            return form.draw(rest, accuracy, limits, key, 1)[0]
 
         pairs = x, jax.random.split(y_key, count)
         y = jax.lax.map(lambda pair: responses(*pair), pairs, batch_size=_batch(count))
         return jnp.concatenate([x, y], -1)
+
+    def simulate(self, so_far: Object) -> list[Object]:
+        first, found = len(so_far.true_values), []
+        for one in [so_far] if self.predictors is None else self.predictors.simulate(so_far):
+            found += self._response(jnp.array(one.true_values[first:], float)).simulate(one)
+        return found
 
 
 def _batch(count: int) -> int:
@@ -226,24 +230,32 @@ def _any_limited(cells: Sequence[Cell]) -> bool:
     return any(cell.limited for cell in cells)
 
 
-def response_form(predictors: Any, response: Any, covariates: tuple[Any, ...], count: int) -> Form:
+def response_form(
+    predictors: dist.Distribution | None,
+    response: Callable[..., dist.Distribution],
+    covariates: tuple[Array, ...],
+    count: int,
+    form_of: Converter,
+) -> Form:
     """The form of a regression whose response and covariates are already marked by row."""
     if predictors is None:
-        return Response(None, response, covariates, (0,))
-    form = form_of(predictors, count)
-    if isinstance(form, MixtureForm):
-        parts = components_of(predictors)[1]
-        forms = tuple(response_form(part, response, covariates, count) for part in parts)
-        return MixtureForm(form.log_weights, forms)
-    if not isinstance(form, CopulaForm | NormalForm):
-        raise TypeError(
-            f"The predictors are a {type(predictors).__name__}. Use a univariate distribution, a "
-            "MultivariateNormal, a Copula or a Mixture."
-        )
-    return Response(form, response, covariates, predictors.event_shape)
+        return RegressionForm(None, response, covariates, (0,), form_of)
+
+    def over(form: Form) -> Form:
+        if (mixture := form.as_mixture()) is not None:
+            return MixtureForm(mixture.log_weights, tuple(map(over, mixture.components)))
+        if form.copula_structure() is None:
+            raise TypeError(
+                f"The predictors are a {type(predictors).__name__}. Use a univariate distribution, "
+                "a MultivariateNormal, a Copula or a Mixture."
+            )
+        return RegressionForm(form, response, covariates, predictors.event_shape, form_of)
+
+    return over(form_of(predictors, count))
 
 
-@form_of.register
-def _regression(population: Regression, count: int) -> Form:
+def regression_form(population: Regression, count: int, form_of: Converter) -> Form:
+    """The form of a regression with any response."""
     covariates = tuple(by_row(c, count, c.ndim - 1) for c in population.covariates)
-    return response_form(population.predictors, as_pytree(population.response), covariates, count)
+    response = as_pytree(population.response)
+    return response_form(population.predictors, response, covariates, count, form_of)

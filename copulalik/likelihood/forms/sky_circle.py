@@ -15,9 +15,7 @@ from jax import Array
 
 from copulalik.likelihood.cells.cell import stacked
 from copulalik.likelihood.closed.normal_row import error_covariance
-from copulalik.likelihood.forms.base import Form, form_of
-from copulalik.likelihood.forms.drawable import Drawable
-from copulalik.likelihood.forms.subspace import require_normal_errors
+from copulalik.likelihood.forms.base import Form, require_normal_errors
 from copulalik.likelihood.row import Row, Settings
 from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.quadrature.panels import PanelRule, Panels, refine
@@ -56,21 +54,21 @@ class _View(NamedTuple):
         return stretch * w[0, 0] * x, stretch * (w[1, 0] * x + w[1, 1] * y)
 
 
-class Ring(Drawable):
+class SkyCircleForm(Form):
     """A circle about a unit vector. Angles are in radians."""
 
     centre: Array
     radius: Array
     scatter: Array
 
-    def integrals(self, row: Row) -> int:
-        require_normal_errors(row, "A circle on the sphere")
-        if any(cell.limited for cell in row.cells):
+    def integrals(self, table: Row) -> int:
+        require_normal_errors(table, "A circle on the sphere")
+        if any(cell.limited for cell in table.cells):
             raise ValueError(
                 "A circle on the sphere takes no limits on longitude or latitude, nor a selection "
                 "that bounds them. Leave such rows out."
             )
-        return int(any(cell.noisy for cell in row.cells))
+        return int(any(cell.noisy for cell in table.cells))
 
     def _view(self, row: Row) -> _View:
         longitude, latitude = jnp.radians(stacked(row.cells, "mark"))
@@ -159,6 +157,8 @@ def _is_position(row: Row) -> Array:
     return longitude.measured & (jnp.abs(latitude.value) <= 90 + 8 * latitude.error)
 
 
-@form_of.register
-def _sky_circle(population: SkyCircle, count: int) -> Form:
-    return Ring(population.centre, jnp.radians(population.radius), jnp.radians(population.scatter))
+def sky_circle_form(population: SkyCircle) -> Form:
+    """The form of a circle on the sphere, which all rows share."""
+    return SkyCircleForm(
+        population.centre, jnp.radians(population.radius), jnp.radians(population.scatter)
+    )

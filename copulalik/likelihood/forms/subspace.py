@@ -1,66 +1,66 @@
 """The likelihood of rows about an affine subspace (Pihajoki 2017, eqs. 19, 28 and B3 to B6)."""
 
-from functools import partial
-from typing import Any
+from functools import partial, reduce
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
+from jaxtyping import Array, Float
 
+from copulalik.data.measurements import Measurements
 from copulalik.likelihood.cells import limit_laws
 from copulalik.likelihood.cells.cell import stacked
-from copulalik.likelihood.cells.kernel import is_normal
 from copulalik.likelihood.cells.limit_laws import LimitLaw
+from copulalik.likelihood.closed.hyperplane import log_hyperplane_rows
 from copulalik.likelihood.closed.normal_row import error_covariance
 from copulalik.likelihood.closed.normal_truth import draw_true
-from copulalik.likelihood.forms.base import Form, MixtureForm, NormalForm, components_of, form_of
-from copulalik.likelihood.forms.drawable import Drawable
-from copulalik.likelihood.row import Row, Settings, by_row
+from copulalik.likelihood.forms.base import Form, MixtureForm, require_normal_errors
+from copulalik.likelihood.forms.components import components_of
+from copulalik.likelihood.forms.normal import NormalForm
+from copulalik.likelihood.row import Row, Settings, by_row, varies
 from copulalik.numerics.gaussian import condition, inert
 from copulalik.numerics.logspace import as_float
 from copulalik.numerics.special.normal import LOG_SQRT_2PI
 from copulalik.populations.relations.frames import transposed, whiten
-from copulalik.populations.relations.subspace import Subspace
+from copulalik.populations.relations.subspace import FLAT, Subspace
 
 
-def require_normal_errors(row: Row, what: str, remedy: str = "") -> None:
-    """Refuse the error laws that a closed form does not cover."""
-    if not all(map(is_normal, row.noises, row.cells)):
-        raise ValueError(
-            f"{what} needs symmetric normal errors, but there are unequal bars or another noise= "
-            f"law. {remedy}To use the mean of the two bars, pass data.replace(error=data.error)."
-        )
-
-
-class SubspaceForm(Drawable):
+class SubspaceForm(Form):
     """A subspace that is flat along its length.
 
     A row with gaps is compared with the subspace's projection on the variables that it has, which
     is flat too. With as many gaps as the codimension, nothing is left and the result is 0.
     """
 
-    point: Array
-    normal: Array
-    cov: Array
-    offsets: Array
-    direction: Array
+    point: Float[Array, " variables"]
+    normal: Float[Array, "codim variables"]
+    cov: Float[Array, "codim codim"]
+    offsets: Float[Array, "codim variables"]
+    direction: Float[Array, "dim variables"]
     kinds: tuple[str, ...] = eqx.field(static=True)
 
-    def integrals(self, row: Row) -> int:
+    def integrals(self, table: Row) -> int:
         remedy = "A normal or mixture population along the relation takes any law. "
-        require_normal_errors(row, "A flat relation", remedy)
+        require_normal_errors(table, "A flat relation", remedy)
         return 0
+
+    def check_selectable(self) -> None:
+        raise ValueError(FLAT.format("put through a selection"))
+
+    def log_table(self, data: Measurements) -> Array | None:
+        if varies(self) or len(self.normal) > 1 or any(data.layout.limited):
+            return None
+        return log_hyperplane_rows(self.point, self.normal[0], self.cov[0, 0], data)
 
     def _standardised(self, row: Row) -> tuple[Array, Array, Array]:
         """The marks' distances in units of their spread, their slopes, and the log height."""
         cells = limit_laws.without_limit_errors(row.cells, self.kinds)
         # Sums of scalars fuse into one loop over the rows, where small matrix products do not.
         columns = list(self.normal.T)
-        distance: Any = sum(
-            a * (c.mark - p) for a, c, p in zip(columns, cells, self.point, strict=True)
+        distance = reduce(
+            jnp.add, (a * (c.mark - p) for a, c, p in zip(columns, cells, self.point, strict=True))
         )
         errors = [
             jnp.where(c.present, c.error, 0.0) * a for a, c in zip(columns, cells, strict=True)
@@ -170,16 +170,22 @@ def _log_limited(
     return jnp.where((number == 2) & (room == 1), two, result)
 
 
-class LimitLawForm(Drawable):
+class LimitLawForm(Form):
     """A multivariate normal whose limits are read as limit distributions."""
 
-    mean: Array
-    cov: Array
+    mean: Float[Array, " variables"]
+    cov: Float[Array, "variables variables"]
     kinds: tuple[str, ...] = eqx.field(static=True)
 
-    def integrals(self, row: Row) -> int:
-        require_normal_errors(row, "A limit distribution", 'limits="censored" takes any law. ')
+    def integrals(self, table: Row) -> int:
+        require_normal_errors(table, "A limit distribution", 'limits="censored" takes any law. ')
         return 0
+
+    def check_selectable(self) -> None:
+        raise ValueError(
+            "A selection needs limits that bound the measured value, not limit distributions. "
+            'Pass limits="censored".'
+        )
 
     def log_row(self, row: Row, settings: Settings, limits: Array) -> Array:
         cells = limit_laws.without_limit_errors(row.cells, self.kinds)
@@ -205,7 +211,7 @@ class LimitLawForm(Drawable):
         return jax.vmap(one)(jax.random.split(key, count))
 
 
-def _proper(population: Subspace, along: Any, count: int) -> Form:
+def _proper(population: Subspace, along: dist.Distribution, count: int) -> Form:
     """Normal positions and normal scatter make a multivariate normal."""
     if isinstance(along, dist.ExpandedDistribution):
         return _proper(population, along.base_dist, count)
@@ -232,8 +238,8 @@ def _proper(population: Subspace, along: Any, count: int) -> Form:
     return LimitLawForm(*arrays, population.limits)
 
 
-@form_of.register
-def _subspace(population: Subspace, count: int) -> Form:
+def subspace_form(population: Subspace, count: int) -> Form:
+    """The form of a flat subspace, or of one with a distribution along it."""
     if not population.is_flat:
         return _proper(population, population.along, count)
     matrices = population.normal, population.scatter_cov, population.offsets, population.direction

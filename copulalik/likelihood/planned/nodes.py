@@ -11,7 +11,7 @@ from jax import Array
 from copulalik.likelihood import adaptive
 from copulalik.likelihood.cells.closed_forms import has_closed_form
 from copulalik.likelihood.cells.kernel import is_normal
-from copulalik.likelihood.forms.base import CopulaForm, Form, MixtureForm, NormalForm
+from copulalik.likelihood.forms.base import CopulaForm, Form
 from copulalik.likelihood.row import Row, unmarked
 from copulalik.populations.marginals.marginal import Continuous, PointMass
 
@@ -80,10 +80,9 @@ def size_of(form: CopulaForm, row: Row, accuracy: int) -> Size:
 
 def joint_of(form: Form, table: Row | None = None) -> CopulaForm:
     """One row's form as marginals under a copula. For a whole `table`, only its structure."""
-    if isinstance(form, NormalForm):
-        return form.as_joint() if table is None else form.structure(table)
-    assert isinstance(form, CopulaForm)
-    return form
+    joint = form.row_copula() if table is None else form.copula_structure()
+    assert joint is not None
+    return joint
 
 
 def nodes_in(tree: NodeTree) -> list[Nodes]:
@@ -122,8 +121,8 @@ def needs_nodes(form: Form, row: Row) -> bool:
     """Whether a plan can serve, and no closed form does."""
     if not form.integrals(row) or obstacle(form, row):
         return False
-    if isinstance(form, MixtureForm):
-        return any(needs_nodes(component, row) for component in form.components)
+    if (mixture := form.as_mixture()) is not None:
+        return any(needs_nodes(component, row) for component in mixture.components)
     return bool(columns_of(joint_of(form, row), row))
 
 
@@ -131,8 +130,8 @@ def serves(nodes: NodeTree, form: Form, row: Row) -> bool:
     """Whether `nodes` were made for a population and a table like these."""
     if nodes is None or not needs_nodes(form := form.as_copulas(row), row):
         return False
-    if isinstance(form, MixtureForm):
-        return isinstance(nodes, tuple) and len(nodes) == len(form.components)
+    if (mixture := form.as_mixture()) is not None:
+        return isinstance(nodes, tuple) and len(nodes) == len(mixture.components)
     return isinstance(nodes, Nodes) and nodes.structure == structure_of(joint_of(form, row), row)
 
 
@@ -140,8 +139,8 @@ def planned_joints(form: Form, row: Row) -> list[CopulaForm]:
     """The structure of each component that takes nodes."""
     if not needs_nodes(form, row):
         return []
-    if isinstance(form, MixtureForm):
-        return [joint for part in form.components for joint in planned_joints(part, row)]
+    if (mixture := form.as_mixture()) is not None:
+        return [joint for part in mixture.components for joint in planned_joints(part, row)]
     return [joint_of(form, row)]
 
 
@@ -168,15 +167,15 @@ def _terms(form: CopulaForm, row: Row, count: int) -> int:
 
 def obstacle(form: Form, row: Row) -> str | None:
     """Why no plan can serve, as far as structure tells. It reads only static fields."""
-    if isinstance(form, MixtureForm):
-        if any(m.has_atoms for c in form.components for m in getattr(c, "marginals", ())):
+    if (mixture := form.as_mixture()) is not None:
+        copulas = filter(None, (c.copula_structure() for c in mixture.components))
+        if any(marginal.has_atoms for copula in copulas for marginal in copula.marginals):
             return "a component of the mixture has a point mass"
-        reasons = (obstacle(c, row) for c in form.components if c.integrals(row))
+        reasons = (obstacle(c, row) for c in mixture.components if c.integrals(row))
         return next(filter(None, reasons), None)
-    if isinstance(form, NormalForm):
-        form = form.structure(row)
-    if not isinstance(form, CopulaForm):
+    if (copula := form.copula_structure()) is None:
         return "the population is no marginal, copula or mixture of them"
+    form = copula
     columns, parts = columns_of(form, row), open_continuous(form, row)
     if not all(isinstance(part, Continuous) for part in parts):
         return "a marginal under the copula has a point mass"

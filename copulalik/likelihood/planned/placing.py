@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from copulalik.likelihood.forms.base import Form, MixtureForm
+from copulalik.likelihood.forms.base import Form
 from copulalik.likelihood.planned import probes, rules
 from copulalik.likelihood.planned.evaluate import ScoreLaw
 from copulalik.likelihood.planned.grid import Cavity, Grid
@@ -71,10 +71,10 @@ def place(
     """Nodes that serve `form`, and reach as far as populations scattered like those `nearby`."""
     if not needs_nodes(form, table):
         return PlacedNodes(None, False)
-    if isinstance(form, MixtureForm):
+    if (mixture := form.as_mixture()) is not None:
         each = [
             place(component, table, accuracy, dtype, [other.components[i] for other in nearby])  # type: ignore[attr-defined]
-            for i, component in enumerate(form.components)
+            for i, component in enumerate(mixture.components)
         ]
         return PlacedNodes(tuple(p.nodes for p in each), any(p.too_coarse for p in each))
     form, table, nearby = _in_float64((form, table, list(nearby)))

@@ -8,7 +8,6 @@ from scipy import integrate, linalg, stats
 
 import copulalik as cl
 from copulalik.likelihood.cells.limit_laws import LimitLaw, log_single
-from copulalik.observation.plane import log_plane_rows
 
 NAN, INF = np.nan, np.inf
 POINT, DIRECTION = np.array([1.0, -2.0, 0.5]), np.array([1.0, 2.0, -1.5])
@@ -152,7 +151,8 @@ def test_metric_gaps_and_weights():
     assert found[3] == 0
 
     plane = cl.Hyperplane(DIRECTION, 0.7, 0.3, metric=METRIC)
-    assert_allclose(jax.jit(log_plane_rows)(plane, data), cl.log_likelihood(plane, data))
+    by_row = cl.Hyperplane(DIRECTION, np.full(len(data), 0.7), 0.3, metric=METRIC)
+    assert_allclose(cl.log_likelihood(plane, data), cl.log_likelihood(by_row, data))
 
 
 def test_proper_density_draws_and_likelihood_agree():

@@ -1,0 +1,55 @@
+"""A multivariate normal population: with normal errors, the covariances add."""
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Float, Scalar
+
+from copulalik.likelihood.closed.normal_row import log_normal_row
+from copulalik.likelihood.forms.base import CopulaForm, Form, NormalComponent, has_normal_errors
+from copulalik.likelihood.row import Row, Settings, by_row, unmarked
+from copulalik.numerics.logspace import as_float
+from copulalik.populations.families import NormalShape
+from copulalik.populations.marginals.marginal import Continuous, Marginal
+
+
+def normal_marginal(loc: ArrayLike, scale: ArrayLike) -> Marginal:
+    """N(loc, scale²), without the checks of NumPyro's `Normal`."""
+    part = Continuous(NormalShape(), loc, scale)
+    return Marginal((jnp.zeros_like(part.loc),), (part,))
+
+
+class NormalForm(Form):
+    """N(mean, cov). Under normal errors `cov` may be singular."""
+
+    mean: Float[Array, " variables"]
+    cov: Float[Array, "variables variables"]
+
+    def integrals(self, table: Row) -> int:
+        return self.copula_structure().integrals(table)
+
+    def log_row(self, row: Row, settings: Settings, limits: Array) -> Scalar:
+        if not has_normal_errors(row):
+            return self.row_copula().log_row(row, settings, limits)
+        return log_normal_row(
+            self.mean, self.cov, row.cells, row.error_corr, limits, settings.accuracy
+        )
+
+    def copula_structure(self) -> CopulaForm:
+        size = unmarked(self.mean).shape[-1]
+        return CopulaForm((normal_marginal(0.0, 1.0),) * size, self.cov)
+
+    def row_copula(self) -> CopulaForm:
+        spread = jnp.sqrt(jnp.diagonal(self.cov))
+        marginals = tuple(map(normal_marginal, self.mean, spread))
+        return CopulaForm(marginals, self.cov / spread / spread[:, None])
+
+    def normal_components(self) -> list[NormalComponent]:
+        return [NormalComponent(0.0, self.mean, self.cov)]
+
+
+def normal_form(population: dist.MultivariateNormal, count: int) -> Form:
+    """The form of a multivariate normal, for `count` rows."""
+    factor = as_float(population.scale_tril)
+    mean = as_float(population.loc) * jnp.ones(population.event_shape, factor.dtype)
+    cov = factor @ jnp.swapaxes(factor, -1, -2)
+    return NormalForm(by_row(mean, count, 1), by_row(cov, count, 2))
