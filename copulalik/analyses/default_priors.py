@@ -1,6 +1,6 @@
 """Starting values and weak priors that take their units and origin from the data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -74,9 +74,9 @@ class Default(NamedTuple):
     """A parameter's starting value and prior. The numbers are arguments of compiled code."""
 
     kind: str
-    start: Any
-    width: Any
-    edge: Any
+    start: np.ndarray
+    width: np.ndarray
+    edge: np.ndarray
 
     def prior(self) -> dist.Distribution:
         if self.kind == "real":
@@ -91,7 +91,7 @@ class Default(NamedTuple):
         return dist.TruncatedNormal(self.edge, self.width, **side)
 
 
-def _default(kind: str, start: Any, width: float, edge: float = 0.0) -> Default:
+def _default(kind: str, start: float | np.ndarray, width: float, edge: float = 0.0) -> Default:
     return Default(kind, *(np.asarray(x, float) for x in (start, width, edge)))
 
 

@@ -1,14 +1,13 @@
 """The options that name parameters: `fixed`, `priors` and `init`."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpyro.distributions as dist
 
 from copulalik.data.problems import listed
 
 
-def check_names(known: Collection[str], **options: Mapping[str, Any]) -> None:
+def check_names(known: Collection[str], **options: Mapping[str, object]) -> None:
     """Refuse a key that is not a parameter, and a prior that could not be used."""
     for option, given in options.items():
         if unknown := [name for name in given if name not in known]:

@@ -2,7 +2,6 @@
 
 import argparse
 import textwrap
-from typing import Any
 
 from copulalik.analyses.copula.algorithms.dispatch import CHOICES
 from copulalik.analyses.copula.families import FAMILIES
@@ -15,7 +14,7 @@ EXAMPLE = "copulalik fit sample --marginals lognormal"
 FAMILY_LIST = textwrap.fill(", ".join(FAMILIES), 78, initial_indent="  ", subsequent_indent="  ")
 
 
-def add_to(commands: Any) -> argparse.ArgumentParser:
+def add_to(commands: "argparse._SubParsersAction[options.Parser]") -> argparse.ArgumentParser:
     """Add this subcommand's parser."""
     parser = commands.add_parser(
         "fit",

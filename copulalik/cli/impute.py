@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,11 +14,14 @@ from copulalik.data.io.raw_table import RawTable
 from copulalik.data.io.sources.loading import open_table
 from copulalik.data.io.writing import csv_text, replace_file
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 EXAMPLE = "copulalik impute table.csv --variables x y z --output filled.csv"
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 
 
-def add_to(commands: Any) -> argparse.ArgumentParser:
+def add_to(commands: "argparse._SubParsersAction[options.Parser]") -> argparse.ArgumentParser:
     """Add this subcommand's parser."""
     parser = commands.add_parser(
         "impute",
@@ -58,18 +61,18 @@ def run(args: argparse.Namespace) -> CopulaFit:
     if not result.converged:
         return result.replace(notes=(*result.notes, "No table was written."))
     source = open_table(options.source_of(args), options.file_options(args))
-    sheet = _Sheet(source, result.data, args.column, args.decimal)
+    sheet = _WrittenCells(source, result.data, args.column, args.decimal)
     if args.tables is None:
         found = result.impute(level=args.level, point=args.point, seed=args.seed)
         frame = sheet.filled(found.table)
         for k in np.flatnonzero(found.imputed.any(0)).tolist():
             for suffix, ends in (("from", found.lower), ("to", found.upper)):
-                label = _unused(f"{result.data.names[k]}_imputed_{suffix}", frame)
+                label = _free_label(f"{result.data.names[k]}_imputed_{suffix}", frame)
                 frame[label] = sheet.text(ends, k, "")
     else:
         frames = [sheet.filled(table) for table in result.impute(m=args.tables, seed=args.seed)]
         for number, frame in enumerate(frames, 1):
-            frame.insert(0, _unused("imputation", frame), number)
+            frame.insert(0, _free_label("imputation", frame), number)
         frame = pd.concat(frames)
     separator = _SEPARATORS[path.suffix.lower()]
     separator = ";" if separator == sheet.decimal else separator
@@ -89,11 +92,11 @@ def _check(args: argparse.Namespace, path: Path) -> None:
         raise ValueError("--level must lie between 0 and 1, and --tables be at least 1.")
 
 
-def _unused(label: str, frame: Any) -> str:
-    return _unused(f"{label}_", frame) if label in frame else label
+def _free_label(label: str, frame: "DataFrame") -> str:
+    return _free_label(f"{label}_", frame) if label in frame else label
 
 
-class _Sheet:
+class _WrittenCells:
     """The file's cells as they were written, so that those that stay keep their very digits."""
 
     def __init__(
@@ -111,12 +114,12 @@ class _Sheet:
         named = {variable: column for variable, role, column in roles if role == "value"}
         self.mapping = named if roles else (table.recipe or {}).get("columns")
 
-    def text(self, values: Measurements, k: int, otherwise: Any) -> np.ndarray:
+    def text(self, values: Measurements, k: int, otherwise: str | np.ndarray) -> np.ndarray:
         """The imputed cells of variable `k`, with `otherwise` in the other rows."""
         cells = [repr(x).replace(".", self.decimal) for x in values.value[:, k].tolist()]
         return np.where(self.wanted[:, k], np.array(cells, object), otherwise)
 
-    def filled(self, values: Measurements) -> Any:
+    def filled(self, values: Measurements) -> "DataFrame":
         """The whole table as a DataFrame."""
         import pandas as pd
 

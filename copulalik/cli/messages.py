@@ -7,11 +7,10 @@ import shlex
 import sys
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 from tqdm import tqdm
 
-_PATIENCE = 1.5  # seconds; options that the fit refuses at once then give just one line
+_DELAY = 1.5  # seconds; options that the fit refuses at once then give just one line
 _RENAMED = {"columns": "column", "fixed": "fix", "zeros": "zero"}
 _KEYWORD = re.compile(
     r"""(?<![\w.'"=-])([a-z_]+)=(\{[^=]*\}|\[[^\]]*\]|"[^"]*"|'[^']*'|-?\w+(?:\.\d+)?)?"""
@@ -43,7 +42,7 @@ def as_options(message: object, args: argparse.Namespace) -> str:
     return _KEYWORD.sub(spelled, str(message))
 
 
-def _flat(value: Any, key: str = "") -> Iterator[str]:
+def _flat(value: object, key: str = "") -> Iterator[str]:
     if isinstance(value, dict):
         for name, item in value.items():
             if isinstance(name, tuple):  # a pair of variables
@@ -64,7 +63,7 @@ class Progress:
 
     def __init__(self, quiet: bool) -> None:
         self._quiet, self._pending = quiet, list[str]()
-        self._timer = threading.Timer(_PATIENCE, self._show)
+        self._timer = threading.Timer(_DELAY, self._show)
 
     def announce(self, message: str) -> None:
         """Say what the command is about to do."""

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from copulalik.analyses import sample
 from copulalik.data import Measurements, read
-from copulalik.data.io.columns.roles import MAY_BE_NUMBERS, PREFERENCES
+from copulalik.data.io.columns.roles import MAY_BE_NUMBERS, PREFERENCES, Roles
 
 _SAMPLER_OPTIONS = ("draws", "warmup", "chains", "target_accept", "checkpoint")
 _FILE_OPTIONS = (
@@ -68,7 +68,7 @@ def _seed(text: str) -> int:
     return int(text)
 
 
-def _column_role(text: str) -> tuple[str, str, Any]:
+def _column_role(text: str) -> tuple[str, str, str | float | dict[str, str]]:
     if coded := re.fullmatch(r"([^=]+?)\.codes\.(.*)=(\w+)", text):
         return coded[1], "codes", {coded[2]: coded[3]}
     target, _, column = text.partition("=")
@@ -148,11 +148,9 @@ def file_options(args: argparse.Namespace) -> dict[str, Any]:
     return given
 
 
-def read_table(
-    args: argparse.Namespace, variables: Sequence[str] | None, **options: Any
-) -> Measurements:
+def read_table(args: argparse.Namespace, variables: Sequence[str] | None) -> Measurements:
     """The table that the command line names."""
-    columns: dict[str, dict[str, Any]] = {}
+    columns: dict[str, Roles] = {}
     for variable, role, column in args.column:
         roles = columns.setdefault(variable, {})
         roles[role] = roles.get(role, {}) | column if isinstance(column, dict) else column
@@ -170,7 +168,6 @@ def read_table(
         decimal=args.decimal,
         ignore=args.ignore,
         **file_options(args),
-        **options,
     )
     args.progress.announce(f"{data}\nFitting. The model is compiled first, which takes a while.")
     return data

@@ -1,7 +1,6 @@
 """`copulalik regress`: a line or plane with intrinsic scatter."""
 
 import argparse
-from typing import Any
 
 from copulalik.analyses.regression.fitting import INFERENCE, SCATTERS, regress
 from copulalik.cli import options
@@ -10,7 +9,7 @@ from copulalik.inference.result.fit import Fit
 EXAMPLE = "copulalik regress sample --x x --y y"
 
 
-def add_to(commands: Any) -> argparse.ArgumentParser:
+def add_to(commands: "argparse._SubParsersAction[options.Parser]") -> argparse.ArgumentParser:
     """Add this subcommand's parser."""
     parser = commands.add_parser(
         "regress",

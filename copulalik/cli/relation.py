@@ -1,7 +1,6 @@
 """`copulalik relation`: a line, plane or subspace that treats all variables alike."""
 
 import argparse
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from copulalik.inference.result.fit import Fit
 EXAMPLE = "copulalik relation sample --along normal --inference mle"
 
 
-def add_to(commands: Any) -> argparse.ArgumentParser:
+def add_to(commands: "argparse._SubParsersAction[options.Parser]") -> argparse.ArgumentParser:
     """Add this subcommand's parser."""
     parser = commands.add_parser(
         "relation",
@@ -60,7 +59,7 @@ def run(args: argparse.Namespace) -> Fit:
     fitting, codim = options.inference_options(args), args.codim
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
-    model: dict[str, Any] = {
+    model = {
         "metric": _metric(dict(args.unit), data),
         "limits": args.limits,
         "components": args.components,

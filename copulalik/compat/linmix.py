@@ -1,9 +1,9 @@
 """linmix's interface (Meyers; after Kelly 2007) on top of `regress`."""
 
 import warnings
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from copulalik.analyses.regression.fitting import regress
 from copulalik.analyses.regression.model import SPREAD
@@ -42,12 +42,12 @@ class LinMix:
 
     def __init__(
         self,
-        x: Any,
-        y: Any,
-        xsig: Any = None,
-        ysig: Any = None,
-        xycov: Any = None,
-        delta: Any = None,
+        x: ArrayLike,
+        y: ArrayLike,
+        xsig: ArrayLike | None = None,
+        ysig: ArrayLike | None = None,
+        xycov: ArrayLike | None = None,
+        delta: ArrayLike | None = None,
         K: int = 3,
         nchains: int = 4,
         parallelize: bool = True,
@@ -58,7 +58,7 @@ class LinMix:
         others = {"y": y, "xsig": xsig, "ysig": ysig, "xycov": xycov, "delta": delta}
         index = shared_index(others) if index_of(x) is None else index_of(x)
 
-        def column(name: str, given: Any, default: float) -> np.ndarray:
+        def column(name: str, given: ArrayLike | None, default: float) -> np.ndarray:
             values = floats(default if given is None else by_row(given, index, name), name)
             if values.shape not in ((), (np.size(x),)):
                 raise DataError(f"{name} has shape {values.shape}. Give one number for each x.")
@@ -79,7 +79,12 @@ class LinMix:
         )
 
     def run_mcmc(self, miniter: int = 5000, maxiter: int = 100000, silent: bool = False) -> None:
-        """Run each chain for `miniter` sweeps, or for up to `maxiter` until R-hat is below 1.1."""
+        """Sample, with twice the sweeps each time until R-hat is below 1.1, and fill `chain`.
+
+        Args:
+            miniter, maxiter: the sweeps of each chain in the first run, and at most.
+            silent: show no progress.
+        """
         checks.require_counts(8, miniter=miniter, maxiter=maxiter)
         rng, sweeps = np.random.default_rng(self.seed), miniter
         while True:

@@ -1,8 +1,10 @@
 """Imputation as a scikit-learn transformer."""
 
-from typing import Any, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from copulalik.analyses.copula.fitting import fit_copula
 from copulalik.data import Measurements
@@ -11,7 +13,7 @@ from copulalik.numerics.masks import unmasked
 
 try:
     from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-    from sklearn.utils import check_random_state
+    from sklearn.utils import Tags, check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as cause:
     raise ImportError(
@@ -39,30 +41,35 @@ class CopulaImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def __init__(
         self,
-        marginals: Any = "empirical",
+        marginals: str | Sequence[str] | Mapping[str, str] = "empirical",
         *,
-        components: Any = None,
+        components: int | str | Sequence[int] | Mapping[str, int] | None = None,
         width: str = "auto",
-        zeros: Any = None,
+        zeros: Iterable[tuple[str, str]] | None = None,
         penalty: float = 0.0,
-        corr_prior: Any = None,
+        corr_prior: tuple[ArrayLike, float] | None = None,
         point: str = "median",
         sample_posterior: bool = False,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.marginals, self.components, self.width = marginals, components, width
         self.zeros, self.penalty, self.corr_prior = zeros, penalty, corr_prior
         self.point, self.sample_posterior = point, sample_posterior
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit the copula. `y` is ignored."""
-        X = validate_data(
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Fit the copula.
+
+        Args:
+            X: an (N, K) array or DataFrame, with NaN for a gap.
+            y: ignored; pipelines pass it.
+        """
+        values = validate_data(
             self, unmasked(X), dtype=np.float64, ensure_all_finite="allow-nan", ensure_min_samples=2
         )
-        names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(X.shape[1])])
+        names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(values.shape[1])])
         self.fit_ = fit_copula(
-            Measurements(X, names=list(names)),
+            Measurements(values, names=list(names)),
             self.marginals,
             components=self.components,
             width=self.width,
@@ -74,27 +81,31 @@ class CopulaImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         )
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
-        """A copy of `X` with no NaN."""
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        """A copy of `X` with no NaN.
+
+        Args:
+            X: rows of the fitted variables, with NaN for a gap.
+        """
         check_is_fitted(self)
-        X = validate_data(
+        values = validate_data(
             self,
             unmasked(X),
             reset=False,
             dtype=[np.float64, np.float32],
             ensure_all_finite="allow-nan",
         )
-        data = Measurements(X, names=self.fit_.data.names)
+        data = Measurements(values, names=self.fit_.data.names)
         if self.sample_posterior:
             (filled,) = self.fit_.impute(data, 1, seed=self._seed())
         else:
             filled = self.fit_.impute(data, point=self.point).table
-        return np.array(filled.value, X.dtype)
+        return np.array(filled.value, values.dtype)
 
     def _seed(self) -> int:
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]

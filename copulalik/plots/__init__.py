@@ -3,7 +3,10 @@
 matplotlib is imported on first use: `pip install matplotlib`.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from copulalik.analyses.copula.result import CopulaFit
 from copulalik.analyses.regression.result import RegressionFit
@@ -16,13 +19,24 @@ from copulalik.plots.lines import line
 from copulalik.plots.parameters import corner, trace
 from copulalik.plots.table import data
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 __all__ = ["contours", "corner", "data", "line", "plot", "predictive", "trace"]
 
-KINDS: dict[str, Any] = {f.__name__: f for f in (line, contours, data, corner, trace, predictive)}
+KINDS: dict[str, Callable[..., Figure]] = {
+    f.__name__: f for f in (line, contours, data, corner, trace, predictive)
+}
 
 
-def plot(fit: Fit, kind: str | None = None, **options: Any) -> Any:
-    """The figure of this `kind`. By default a line, a copula's contours, or else a corner plot."""
+def plot(fit: Fit, kind: str | None = None, **options: object) -> Figure:
+    """The figure of this `kind`. By default a line, a copula's contours, or else a corner plot.
+
+    Args:
+        fit: the result to draw.
+        kind: the name of another function of this module.
+        **options: those of that function.
+    """
     if kind is None:
         kind = "contours" if isinstance(fit, CopulaFit) else "corner"
         kind = "line" if isinstance(fit, RegressionFit | RelationFit) else kind

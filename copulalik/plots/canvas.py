@@ -1,27 +1,38 @@
 """Figures, axes, labels and colours that all plots share."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from copulalik.data.display import printable
 from copulalik.data.problems import extra, listed
 from copulalik.inference.result.fit import Fit
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+GivenAxes: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"  # what `ax=` takes
+Style = dict[str, Any]  # matplotlib's keyword arguments
+
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 VALUES, LIMITS, MODEL, GAPS = "#0072b2", "#009e73", "#d55e00", "#555555"
-LITERAL = {"parse_math": False, "usetex": False}  # a name with dollar signs stays as it is
+LITERAL: Style = {"parse_math": False, "usetex": False}  # so dollar signs stay as they are
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     """`matplotlib.pyplot`, or the command that installs it."""
     return extra("matplotlib.pyplot", "Plotting")
 
 
 def panels(
-    ax: Any, rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.6, 4.6)
-) -> tuple[Any, np.ndarray]:
+    ax: GivenAxes, rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.6, 4.6)
+) -> tuple[Figure, np.ndarray]:
     """The figure and a (rows, columns) array of axes: those given, or new ones of `size` inches."""
     if ax is None:
         inches = columns * size[0], rows * size[1]
@@ -34,7 +45,7 @@ def panels(
     return axes[0, 0].figure.figure, axes
 
 
-def flowing(ax: Any, count: int) -> tuple[Any, np.ndarray]:
+def panel_rows(ax: GivenAxes, count: int) -> tuple[Figure, np.ndarray]:
     """The figure and `count` axes, in rows of up to three if they are new."""
     if ax is not None or count == 1:
         figure, axes = panels(ax, 1, count)
@@ -46,7 +57,7 @@ def flowing(ax: Any, count: int) -> tuple[Any, np.ndarray]:
     return figure, axes.ravel()[:count]
 
 
-def triangle(ax: Any, count: int, side: float) -> tuple[Any, np.ndarray]:
+def triangle(ax: GivenAxes, count: int, side: float) -> tuple[Figure, np.ndarray]:
     """A square of axes whose upper right half is blank."""
     figure, axes = panels(ax, count, count, (side, side))
     for spare in axes[np.triu_indices(count, 1)]:
@@ -54,14 +65,14 @@ def triangle(ax: Any, count: int, side: float) -> tuple[Any, np.ndarray]:
     return figure, axes
 
 
-def label(ax: Any, x: str | None = None, y: str | None = None) -> None:
+def label(ax: Axes, x: str | None = None, y: str | None = None) -> None:
     """Name the axes."""
     for name, write in ((x, ax.set_xlabel), (y, ax.set_ylabel)):
         if name is not None:
             write(printable(name), **LITERAL)
 
 
-def legend(figure: Any, axes: Iterable[Any], own: bool) -> None:
+def legend(figure: Figure, axes: Iterable[Axes], own: bool) -> None:
     """One key for all the axes: under a figure of our `own`, and else inside the first of them."""
     axes = list(axes)
     entries = {
@@ -69,7 +80,7 @@ def legend(figure: Any, axes: Iterable[Any], own: bool) -> None:
         for ax in axes
         for handle, text in zip(*ax.get_legend_handles_labels(), strict=True)
     }
-    style: dict[str, Any] = {"fontsize": "small", "labelspacing": 0.9}
+    style: Style = {"fontsize": "small", "labelspacing": 0.9}
     if own:
         style |= {"loc": "outside lower center", "frameon": False}
         style["ncols"] = max(int(figure.get_figwidth() / 1.8), 1)
@@ -79,15 +90,15 @@ def legend(figure: Any, axes: Iterable[Any], own: bool) -> None:
             text.set(**LITERAL)
 
 
-def stamp(fit: Fit, ax: Any) -> None:
+def mark_unconverged(fit: Fit, ax: Axes) -> None:
     """Say on the picture itself if the fit failed, since pictures travel without summaries."""
     if not fit.converged:
         box = {"facecolor": "white", "edgecolor": MODEL}
-        style = {"va": "top", "color": MODEL, "bbox": box, "zorder": 9, "fontsize": "small"}
-        ax.text(0.04, 0.96, "NOT CONVERGED", transform=ax.transAxes, **style)
+        text = ax.text(0.04, 0.96, "NOT CONVERGED", transform=ax.transAxes, bbox=box)
+        text.set(va="top", color=MODEL, zorder=9, fontsize="small")
 
 
-def chosen(given: Any, names: Sequence[str], argument: str) -> list[str]:
+def chosen(given: str | Iterable[str], names: Sequence[str], argument: str) -> list[str]:
     """A name or several, checked against those that exist."""
     given = [given] if isinstance(given, str) else list(given)
     if not given or any(name not in names for name in given):
@@ -95,14 +106,14 @@ def chosen(given: Any, names: Sequence[str], argument: str) -> list[str]:
     return given
 
 
-def in_logs(log: Any, names: Sequence[str]) -> set[str]:
+def in_logs(log: bool | str | Sequence[str] | None, names: Sequence[str]) -> set[str]:
     """The variables that `log=` puts on logarithmic axes."""
     if not log:
         return set()
     return set(names if log is True else chosen(log, names, "log"))
 
 
-def probabilities(levels: Any) -> list[float]:
+def probabilities(levels: ArrayLike) -> list[float]:
     """The checked levels, in rising order."""
     found = sorted(set(np.ravel(levels).tolist()))
     if not found or not all(0 < level < 1 for level in found):

@@ -1,12 +1,13 @@
 """A table's cells as they are drawn: on the scale of the true values, or combined linearly."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from copulalik.analyses.copula.result import CopulaFit
 from copulalik.data import Measurements, read
 from copulalik.inference.result.fit import Fit
+from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.cells.noise import (
     LinearNoise,
     LogNormalNoise,
@@ -43,10 +44,12 @@ class DrawnCells(NamedTuple):
 
     def select(self, *names: str) -> "DrawnCells":
         k = [self.names.index(name) for name in names]
-        columns = (array[:, k] for array in self[1:5])
-        return DrawnCells(names, *columns, self.corr[:, k][:, :, k], self.weight)  # type: ignore[call-arg,arg-type]
+        lower, upper, minus, plus = (array[:, k] for array in self[1:5])
+        return DrawnCells(names, lower, upper, minus, plus, self.corr[:, k][:, :, k], self.weight)
 
-    def combined(self, names: tuple[str, ...], matrix: np.ndarray, offset: Any) -> "DrawnCells":
+    def combined(
+        self, names: tuple[str, ...], matrix: np.ndarray, offset: list[float]
+    ) -> "DrawnCells":
         """The variables `matrix` @ cells + `offset`, with their bounds and errors carried over."""
         lower, upper = self.lower[:, None], self.upper[:, None]
 
@@ -69,7 +72,7 @@ class DrawnCells(NamedTuple):
         return DrawnCells(names, low, high, minus, plus, corr, self.weight)
 
 
-def of_table(data: Measurements, noise: Any = None) -> DrawnCells:
+def of_table(data: Measurements, noise: object = None) -> DrawnCells:
     """The rows that have any weight, with bars that show what `noise` makes of each error."""
     size = len(data.names)
     lower, upper = (np.where(data.measured, data.value, end) for end in (data.lower, data.upper))
@@ -83,11 +86,18 @@ def of_table(data: Measurements, noise: Any = None) -> DrawnCells:
     cells = DrawnCells(data.names, lower, upper, minus, plus, corr, weight)
     for k, law in enumerate(read_noise(noise, data)):
         if callable(law):
-            _apply(law, cells.point[:, k], *(array[:, k] for array in cells[1:5]))
+            _apply_noise(law, cells.point[:, k], *(array[:, k] for array in cells[1:5]))
     return DrawnCells(data.names, *(array[weight > 0] for array in cells[1:]))
 
 
-def _apply(law: Any, point: Any, lower: Any, upper: Any, minus: Any, plus: Any) -> None:
+def _apply_noise(
+    law: Noise,
+    point: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    minus: np.ndarray,
+    plus: np.ndarray,
+) -> None:
     """Change one variable's bounds and bars in place."""
     error = minus.copy()
     if isinstance(law, ProportionalNoise):
@@ -104,7 +114,7 @@ def _apply(law: Any, point: Any, lower: Any, upper: Any, minus: Any, plus: Any) 
         minus[:] = plus[:] = 0.0
 
 
-def of(source: Any, site: str | None = None) -> DrawnCells:
+def of(source: object, site: str | None = None) -> DrawnCells:
     """The cells of a fit, of `Measurements`, or of anything that `read` takes."""
     if not isinstance(source, Fit):
         return of_table(source if isinstance(source, Measurements) else read(source))

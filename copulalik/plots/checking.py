@@ -1,7 +1,9 @@
 """A predictive check: the table beside mock tables that are censored as it is."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -12,9 +14,13 @@ from copulalik.inference.model import sites
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit
 from copulalik.plots import canvas
+from copulalik.plots.canvas import GivenAxes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _EDGES = 300
-_MOST = 9
+_MOST_VARIABLES = 9
 
 
 def predictive(
@@ -26,8 +32,8 @@ def predictive(
     log: bool | str | Sequence[str] = False,
     seed: int = 0,
     site: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: GivenAxes = None,
+) -> Figure:
     """Each variable's cumulative distribution, and the band in which that of mock tables lies.
 
     Mock tables have the real errors and gaps, and are censored as `Observed` describes. Both curves
@@ -35,14 +41,17 @@ def predictive(
     that depend on other variables move the table's curve, but not the band.
 
     Args:
+        fit: the result to check.
         variables: by default the first nine.
         tables: how many mock tables, each with plausible parameters of its own.
         level: the probability inside the band, point by point.
+        seed: of the mock tables.
         log, site: as in `data`.
+        ax: matplotlib axes to draw in, one for each variable.
     """
     checks.require_counts(2, tables=tables)
     (level,), data = canvas.probabilities(level), fit.observed(site).data
-    names = canvas.chosen(variables or data.names[:_MOST], data.names, "variables")
+    names = canvas.chosen(variables or data.names[:_MOST_VARIABLES], data.names, "variables")
     logs = canvas.in_logs(log, data.names)
     real = np.array([data.value, data.lower, data.upper], float)
     cells = np.concatenate([real[:, None], _mocks(fit, site, tables, seed)], 1)
@@ -50,11 +59,11 @@ def predictive(
         raise ValueError("The selection lets no mock object through in some rows. Check the fit.")
     weight = np.ones(len(data)) if data.weight is None else np.asarray(data.weight, float)
 
-    figure, axes = canvas.flowing(ax, len(names))
+    figure, axes = canvas.panel_rows(ax, len(names))
     for panel, name in zip(axes, names, strict=True):
         value, lower, upper = cells[..., weight > 0, data.names.index(name)]
         edges, shown = _grid(value[0], lower[0], upper[0])
-        curves = cumulative(value, lower, upper, weight[weight > 0], edges)[:, shown]
+        curves = turnbull_cdf(value, lower, upper, weight[weight > 0], edges)[:, shown]
         band = np.quantile(curves[1:], [0.5 - level / 2, 0.5, 0.5 + level / 2], 0)
         at, text = edges[shown], f"{canvas.percent(level)} of mock tables"
         panel.fill_between(at, band[0], band[2], color=canvas.MODEL, alpha=0.25, lw=0, label=text)
@@ -66,7 +75,7 @@ def predictive(
         panel.set(ylim=(-0.03, 1.03), xscale="log" if name in logs else "linear")
         gaps = int(data.missing[:, data.names.index(name)].sum())
         canvas.label(panel, name + f" (gaps left out: {gaps})" * (gaps > 0), "share at or below")
-    canvas.stamp(fit, axes[0])
+    canvas.mark_unconverged(fit, axes[0])
     canvas.legend(figure, axes, ax is None)
     return figure
 
@@ -82,7 +91,7 @@ def _mocks(fit: Fit, site: str | None, count: int, seed: int) -> np.ndarray:
     points = points[rng.choice(len(points), count, replace=count > len(points))]
     name = site or next(iter(problem.outline.methods))
 
-    def draw(z: Array, number: Array, arrays: list[Array]) -> Any:
+    def draw(z: Array, number: Array, arrays: list[Array]) -> tuple[Array, Array, Array]:
         observed = sites.observed_in(problem.run(z, arrays).sites[name]["fn"])
         assert observed is not None
         return observed._draw(jax.random.key(number), ())
@@ -92,7 +101,7 @@ def _mocks(fit: Fit, site: str | None, count: int, seed: int) -> np.ndarray:
     return np.stack([np.array(program(*pair)) for pair in zip(points, numbers, strict=True)], 1)
 
 
-def _grid(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[Any, Any]:
+def _grid(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where to estimate, and which of those points the table can tell anything about."""
     bounds, measured = np.unique([lower, upper]), np.unique(value[~np.isnan(value)])
     bounds = bounds[np.isfinite(bounds)]
@@ -110,7 +119,7 @@ def _grid(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[Any,
     return edges, (edges >= first) & (edges <= last)
 
 
-def cumulative(
+def turnbull_cdf(
     value: np.ndarray, lower: np.ndarray, upper: np.ndarray, weight: np.ndarray, edges: np.ndarray
 ) -> np.ndarray:
     """For each of T tables of (T, N) cells, the estimated share at or below each edge."""

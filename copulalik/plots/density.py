@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from scipy.ndimage import gaussian_filter, map_coordinates
 
 from copulalik._jax import programs
 from copulalik.analyses.copula.numpy_copula import NumpyCopula, Scale, law_of
@@ -42,7 +41,9 @@ class Exact(NamedTuple):
         assert isinstance(scale, Scale)
         return np.exp(scale.log_prob(at)) * (at if log else 1.0)
 
-    def surface(self, pair: Sequence[int], logs: Sequence[bool], levels: Any) -> Surface:
+    def surface(
+        self, pair: Sequence[int], logs: Sequence[bool], levels: Sequence[float]
+    ) -> Surface:
         """On a grid of normal scores, which follows any marginal into its peaks and tails."""
         z, rho = np.linspace(-5.5, 5.5, _NODES), self.law.corr[pair[0], pair[1]]
         x, y = (self.law.scales[k].locate(z) for k in pair)
@@ -71,13 +72,19 @@ class Sampled(NamedTuple):
 
     def marginal(self, k: int, at: np.ndarray, log: bool) -> np.ndarray:
         """The density of variable `k`, or of its logarithm, at evenly drawn points."""
+        from scipy.ndimage import gaussian_filter  # slow to import
+
         at, draws = _placed(at, log), _placed(self.draws[:, k], log)
         step = at[1] - at[0]
         counts = np.histogram(draws, len(at), (at[0] - step / 2, at[-1] + step / 2))[0]
         return gaussian_filter(counts / len(draws) / step, len(at) / 100)
 
-    def surface(self, pair: Sequence[int], logs: Sequence[bool], levels: Any) -> Surface:
+    def surface(
+        self, pair: Sequence[int], logs: Sequence[bool], levels: Sequence[float]
+    ) -> Surface:
         """A smoothed histogram. Its levels count the draws, so smoothing does not widen them."""
+        from scipy.ndimage import map_coordinates
+
         points = np.array(
             [_placed(self.draws[:, k], log) for k, log in zip(pair, logs, strict=True)]
         )
@@ -99,7 +106,7 @@ class Sampled(NamedTuple):
 
 def _smoothed(counts: np.ndarray, index: np.ndarray) -> np.ndarray:
     """With a kernel shaped like the draws, so that a thin ridge stays thin."""
-    from scipy.signal import fftconvolve
+    from scipy.signal import fftconvolve  # slow to import
 
     cov = 2 * np.cov(index) * index.shape[1] ** (-1 / 3) + 0.25 * np.eye(2)
     offsets = np.stack(np.meshgrid(*[np.arange(-40, 41)] * 2, indexing="ij"), -1)

@@ -1,23 +1,31 @@
 """The fitted distribution of the true values, over the data, as in Feldmann (2019), Fig. 2."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpyro.distributions import Distribution
 
 from copulalik.analyses.copula.result import CopulaFit
 from copulalik.inference.result.fit import Fit
 from copulalik.plots import canvas, cells, density, table
+from copulalik.plots.canvas import GivenAxes, Style
 from copulalik.plots.cells import DrawnCells
 
-_MOST = 5
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_VARIABLES = 5
 
 
 class _Model(NamedTuple):
     density: density.Exact | density.Sampled
     label: str
-    style: dict[str, Any]
+    style: Style
 
 
 class _Picture(NamedTuple):
@@ -38,12 +46,12 @@ def contours(
     *,
     variables: Sequence[str] | None = None,
     levels: Sequence[float] = (0.68, 0.95),
-    truth: Any = None,
+    truth: Distribution | None = None,
     log: bool | str | Sequence[str] | None = None,
     errors: str | None = "ellipses",
     site: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: GivenAxes = None,
+) -> Figure:
     """Contours of the fitted true values over the data, with each variable's own density.
 
     Each contour is the smallest region on the page that holds its probability. Histograms show the
@@ -51,6 +59,7 @@ def contours(
     curves do not.
 
     Args:
+        fit: a fit of a copula, or of any model that observes a table.
         x, y: two variables, for one panel with the densities along its sides.
         variables: several, for a triangle of panels. By default the first five.
         levels: the probabilities inside the contours.
@@ -58,6 +67,7 @@ def contours(
         log: the variables with logarithmic axes, True for all or False for none. By default those
             that are positive and strongly skewed.
         errors, site: as in `data`.
+        ax: matplotlib axes to draw in: one, or a square array for three variables or more.
     """
     if errors not in table.ERRORS:
         raise ValueError(f"errors={errors!r} is unknown. Choose from {table.ERRORS}.")
@@ -79,7 +89,7 @@ def contours(
         models.append(_Model(density.of_population(truth), "truth", {"color": "k", "ls": "--"}))
     if variables is not None and (x or y):
         raise ValueError("Give either x and y, or variables.")
-    shown = table.pair(names, x, y) if x or y else variables or names[:_MOST]
+    shown = table.pair(names, x, y) if x or y else variables or names[:_MOST_VARIABLES]
     picked = [names.index(name) for name in canvas.chosen(shown, names, "variables")]
     logs = canvas.in_logs(log, names)
     if log is None:
@@ -97,7 +107,7 @@ def contours(
         else:
             _marginal(panel, picture, picked[0])
             canvas.label(panel, names[picked[0]], "density")
-    canvas.stamp(fit, used[0])
+    canvas.mark_unconverged(fit, used[0])
     canvas.legend(figure, used, ax is None)
     return figure
 
@@ -109,7 +119,7 @@ def _skewed(ends: np.ndarray, points: np.ndarray) -> bool:
     return bool(ends[1] > 9 * np.median(points))
 
 
-def _framed(ax: Any, picture: _Picture, i: int, j: int) -> None:
+def _framed(ax: Axes, picture: _Picture, i: int, j: int) -> None:
     _joint(ax, picture, i, j)
     top = ax.inset_axes([0, 1.02, 1, 0.2], sharex=ax)
     side = ax.inset_axes([1.02, 0, 0.2, 1], sharey=ax)
@@ -123,7 +133,7 @@ def _framed(ax: Any, picture: _Picture, i: int, j: int) -> None:
     side.yaxis.offsetText.set_visible(False)
 
 
-def _triangle(axes: np.ndarray, picture: _Picture, picked: list[int]) -> list[Any]:
+def _triangle(axes: np.ndarray, picture: _Picture, picked: list[int]) -> list[Axes]:
     used, names, last = [], picture.cells.names, len(picked) - 1
     for (column, i), (row, j) in combinations(enumerate(picked), 2):
         used.append(ax := axes[row, column])
@@ -138,33 +148,41 @@ def _triangle(axes: np.ndarray, picture: _Picture, picked: list[int]) -> list[An
     return used
 
 
-def _joint(ax: Any, picture: _Picture, i: int, j: int) -> None:
+def _joint(ax: Axes, picture: _Picture, i: int, j: int) -> None:
     shown = picture.cells.select(*(picture.cells.names[k] for k in (i, j)))
     table.draw(ax, shown, picture.logs, picture.errors, (picture.ends(i), picture.ends(j)))
     logs = [ax.get_xscale() == "log", ax.get_yscale() == "log"]
     for model in picture.models:
         *grid, heights = model.density.surface((i, j), logs, picture.levels)
-        style = {"colors": model.style["color"], "linestyles": model.style["ls"], "zorder": 4}
+        style: Style = {
+            "colors": model.style["color"],
+            "linestyles": model.style["ls"],
+            "zorder": 4,
+        }
         ax.contour(*grid, np.unique(heights), linewidths=1.4, **style)
         text = f"{model.label}, {' and '.join(map(canvas.percent, picture.levels))}"
         ax.plot([], [], label=text, **model.style)
 
 
 def _marginal(
-    ax: Any, picture: _Picture, k: int, limits: Any = None, upright: bool = False
+    ax: Axes,
+    picture: _Picture,
+    k: int,
+    limits: Sequence[float] | None = None,
+    upright: bool = False,
 ) -> None:
     whole, axis = picture.cells, "xy"[upright]
     log = whole.names[k] in picture.logs or getattr(ax, f"get_{axis}scale")() == "log"
     if limits is None:
         limits = table.span(whole, k, log, picture.ends(k))
         ax.set(xscale="log" if log else "linear", xlim=limits)
-    spaced: Any = np.geomspace if log else np.linspace
+    spaced: Callable[..., np.ndarray] = np.geomspace if log else np.linspace
     limits = sorted(limits)
     measured, total = whole.measured[:, k], whole.weight[~whole.missing[:, k]].sum()
     edges = spaced(*limits, int(np.clip(2.2 * measured.sum() ** 0.45, 8, 60)) + 1)
     counts = np.histogram(whole.lower[measured, k], edges, weights=whole.weight[measured])[0]
     heights = counts / (total or 1.0) / np.diff(np.log(edges) if log else edges)
-    style = {"color": canvas.VALUES, "alpha": 0.35, "fill": True, "label": "measured"}
+    style: Style = {"color": canvas.VALUES, "alpha": 0.35, "fill": True, "label": "measured"}
     ax.stairs(heights, edges, orientation="horizontal" if upright else "vertical", **style)
     if (bounds := whole.point[~(measured | whole.missing[:, k]), k]).size:
         ticks = (bounds, np.zeros(len(bounds)))[:: -1 if upright else 1]

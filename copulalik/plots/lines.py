@@ -1,8 +1,10 @@
 """A fitted line over its data, with bands for its uncertainty and its scatter."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,7 +14,11 @@ from copulalik.analyses.relation.fitting import RelationFit
 from copulalik.inference.errors.uncertainty import plausible
 from copulalik.inference.result.fit import Fit
 from copulalik.plots import canvas, cells, table
+from copulalik.plots.canvas import GivenAxes
 from copulalik.plots.cells import DrawnCells
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _POINTS = 101
 _MOST_PANELS = 12
@@ -40,17 +46,19 @@ def line(
     *,
     level: float = 0.68,
     errors: str | None = "ellipses",
-    ax: Any = None,
-) -> Any:
+    ax: GivenAxes = None,
+) -> Figure:
     """The line of `regress` or `fit_relation`, where it may lie, and where true values scatter.
 
     A regression gets a panel for each response and predictor, with the data moved along the fit to
     the mean of the other predictors. A plane is seen edge on.
 
     Args:
+        fit: a `RegressionFit` or a `RelationFit`.
         x, y: the predictors and the responses to show; by default all.
         level: the probability inside each band.
         errors: as in `data`.
+        ax: matplotlib axes to draw in, one for each panel.
     """
     if not isinstance(fit, RegressionFit | RelationFit):
         raise ValueError("This fit has no line. Plot its 'contours', 'corner' or 'predictive'.")
@@ -62,7 +70,7 @@ def line(
         views = _regression(fit, x, y, level)
     else:
         views = _relation(fit, x, y, level)
-    figure, axes = canvas.flowing(ax, len(views))
+    figure, axes = canvas.panel_rows(ax, len(views))
     for panel, view in zip(axes, views, strict=True):
         table.draw(panel, view.cells, set(), errors)
         curves = view.curves(np.sort([panel.get_xlim(), panel.get_ylim()]))
@@ -73,17 +81,19 @@ def line(
                 outline = np.concatenate([edges[0], edges[1, ::-1]])
                 style = {"color": canvas.MODEL, "alpha": alpha, "lw": 0, "zorder": 2}
                 panel.fill(*outline.T, label=f"{canvas.percent(level)} for {text}", **style)
-    canvas.stamp(fit, axes[0])
+    canvas.mark_unconverged(fit, axes[0])
     canvas.legend(figure, axes, ax is None)
     return figure
 
 
-def _bare(fit: Fit) -> bool:
+def _lacks_errors(fit: Fit) -> bool:
     """Whether the fit has no usable uncertainty, so that the line is drawn alone."""
     return not (fit.draws or fit.converged)
 
 
-def _regression(fit: RegressionFit, x: Any, y: Any, level: float) -> list[View]:
+def _regression(
+    fit: RegressionFit, x: str | Sequence[str] | None, y: str | Sequence[str] | None, level: float
+) -> list[View]:
     xs, ys = canvas.chosen(x or fit.x, fit.x, "x"), canvas.chosen(y or fit.y, fit.y, "y")
     whole, size = cells.of(fit), len(fit.x)
     slope = np.reshape(fit.params["slope"], (-1, size))
@@ -100,7 +110,7 @@ def _regression(fit: RegressionFit, x: Any, y: Any, level: float) -> list[View]:
             points = np.tile(centre, (_POINTS, 1))
             points[:, p] = along = np.linspace(limits[0, 0], limits[0, 1], _POINTS)
             middle = _curve(along, intercept[q] + points @ slope[q])
-            if _bare(fit):
+            if _lacks_errors(fit):
                 return Curves(middle)
             bands = fit.confidence_band(points, level), fit.prediction_band(points, level)
             edges = (np.reshape(band[1:], (2, _POINTS, -1))[..., q] for band in bands)
@@ -111,12 +121,14 @@ def _regression(fit: RegressionFit, x: Any, y: Any, level: float) -> list[View]:
     return [view(*names) for names in list(product(ys, xs))[: None if x else _MOST_PANELS]]
 
 
-def _relation(fit: RelationFit, x: Any, y: Any, level: float) -> list[View]:
+def _relation(
+    fit: RelationFit, x: str | Sequence[str] | None, y: str | Sequence[str] | None, level: float
+) -> list[View]:
     free, tied = fit.names[: -fit.codim], fit.names[-fit.codim :]
     if x is not None and canvas.chosen(x, free, "x") != list(free):
         raise ValueError("A plane is drawn edge on, against all its other variables. Leave x out.")
     ys, whole = canvas.chosen(y or tied, tied, "y"), cells.of(fit)
-    sets = {} if _bare(fit) else plausible(fit)[0]
+    sets = {} if _lacks_errors(fit) else plausible(fit)[0]
     if len(fit.names) == 2:
         return [View(whole, lambda limits: _across(fit, sets, limits, level))]
     slope = np.reshape(fit.params["slope"], (len(tied), -1))
@@ -158,7 +170,9 @@ def _relation(fit: RelationFit, x: Any, y: Any, level: float) -> list[View]:
     return [view(name) for name in ys]
 
 
-def _across(fit: RelationFit, sets: dict[str, Any], limits: np.ndarray, level: float) -> Curves:
+def _across(
+    fit: RelationFit, sets: dict[str, np.ndarray], limits: np.ndarray, level: float
+) -> Curves:
     """Bands measured at right angles to the line on the page, so that it may be vertical."""
     size, middle = limits[:, 1] - limits[:, 0], limits.mean(1)
     normal, offset = fit.params["normal"], fit.params["offset"]

@@ -1,8 +1,10 @@
 """The uncertainty of the parameters, and the path of the sampler."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from itertools import combinations, islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,12 +13,19 @@ from copulalik.inference.errors.uncertainty import plausible
 from copulalik.inference.result.fit import Fit
 from copulalik.inference.result.summary import entries
 from copulalik.plots import canvas
+from copulalik.plots.canvas import GivenAxes
 from copulalik.plots.density import Sampled
 
-_MOST = 8
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_PARAMETERS = 8
 
 
-def _series(fit: Fit, values: dict[str, Any], wanted: Any, lead: int) -> dict[str, np.ndarray]:
+def _series(
+    fit: Fit, values: dict[str, np.ndarray], wanted: str | Sequence[str] | None, lead: int
+) -> dict[str, np.ndarray]:
     """By label, the values of each entry: those wanted, or else the first few that vary."""
     names = [name for name in (fit.params if wanted else fit._shown()) if name in values]
     each = (
@@ -26,7 +35,7 @@ def _series(fit: Fit, values: dict[str, Any], wanted: Any, lead: int) -> dict[st
     )
     if wanted is None:
         varying = ((label, a) for _, label, a in each if np.ptp(a) > 1e-12 * np.abs(a).max())
-        if not (found := dict(islice(varying, _MOST))):
+        if not (found := dict(islice(varying, _MOST_PARAMETERS))):
             raise ValueError("No parameter of this fit varies, so there is nothing to draw.")
         return found
     known = list(each)
@@ -40,15 +49,17 @@ def corner(
     parameters: str | Sequence[str] | None = None,
     *,
     levels: Sequence[float] = (0.68, 0.95),
-    ax: Any = None,
-) -> Any:
+    ax: GivenAxes = None,
+) -> Figure:
     """Each parameter's distribution, with its median and 68% interval, and each pair's contours.
 
     A point estimate shows its bootstrap, or else the normal approximation at its maximum.
 
     Args:
+        fit: the result to draw.
         parameters: names, or entries such as "corr[x, y]"; by default the first eight that vary.
         levels: the probabilities inside the contours.
+        ax: a square array of matplotlib axes to draw in, with a row for each parameter.
     """
     levels, (values, meaning) = canvas.probabilities(levels), plausible(fit)
     series = _series(fit, values, parameters, 1)
@@ -86,7 +97,7 @@ def corner(
         canvas.label(axes[last, k], names[k])
     note = meaning + f"\n{' and '.join(map(canvas.percent, levels))}" * (last > 0)
     axes[0, last].text(0.97, 0.95, note, ha="right", va="top", transform=axes[0, last].transAxes)
-    canvas.stamp(fit, axes[0, 0])
+    canvas.mark_unconverged(fit, axes[0, 0])
     return figure
 
 
@@ -98,10 +109,13 @@ def _interval(low: float, middle: float, high: float) -> str:
     return text.replace(". ", " ").replace(".,", ",").replace(".)", ")").replace("-", "−")
 
 
-def trace(fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+def trace(
+    fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: GivenAxes = None
+) -> Figure:
     """Each chain's draws in order, beside its histogram; for EM, each iteration's estimates.
 
     Args:
+        fit: a result with draws, or one of EM.
         parameters: as in `corner`.
         ax: (parameters, 2) axes, or one for each parameter with EM.
     """
@@ -124,15 +138,15 @@ def trace(fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: Any = 
             _name(path, name)
         canvas.legend(figure, axes[:, 0], ax is None)
     canvas.label(axes[-1, 0], "draw" if fit.draws else "iteration")
-    canvas.stamp(fit, axes[0, 0])
+    canvas.mark_unconverged(fit, axes[0, 0])
     return figure
 
 
-def _name(ax: Any, name: str) -> None:
+def _name(ax: Axes, name: str) -> None:
     ax.set_ylabel(printable(name), rotation=0, ha="right", va="center", **canvas.LITERAL)
 
 
-def _chains(path: Any, side: Any, chains: np.ndarray, diverging: np.ndarray | None) -> None:
+def _chains(path: Axes, side: Axes, chains: np.ndarray, diverging: np.ndarray | None) -> None:
     edges = np.histogram_bin_edges(chains[np.isfinite(chains)], 30)
     for number, chain in enumerate(chains):
         path.plot(chain, lw=0.5, alpha=0.7, color=f"C{number}", rasterized=chains.size > 20000)

@@ -1,12 +1,21 @@
 """A table: values with their errors, arrows for limits and rugs for gaps."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from copulalik.plots import canvas, cells
+from copulalik.plots.canvas import GivenAxes, Style
 from copulalik.plots.cells import DrawnCells
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.path import Path
 
 ERRORS = ("ellipses", "bars", None)
 _CROWD = 2000  # beyond so many rows, vector files hold the marks as a picture
@@ -14,15 +23,15 @@ _RUG = 0.015  # how far inside the axes the rugs lie, as a share of their length
 
 
 def data(
-    source: Any,
+    source: object,
     x: str | None = None,
     y: str | None = None,
     *,
     errors: str | None = "ellipses",
     log: bool | str | Sequence[str] = False,
     site: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: GivenAxes = None,
+) -> Figure:
     """Two variables of a table, or a lone variable against its row number.
 
     Args:
@@ -32,6 +41,7 @@ def data(
             Unequal bars, and errors in one variable alone, are always drawn as bars.
         log: the variables with logarithmic axes, or True for all.
         site: which table, if the model observes several.
+        ax: matplotlib axes to draw in.
     """
     if errors not in ERRORS:
         raise ValueError(f"errors={errors!r} is unknown. Choose from {ERRORS}.")
@@ -60,10 +70,11 @@ def _numbered(table: DrawnCells) -> DrawnCells:
     firsts = zip((rows, rows, 0 * rows, 0 * rows), table[1:5], strict=True)
     corr = np.broadcast_to(np.eye(2), (len(rows), 2, 2))
     name = "row" if table.names != ("row",) else "row number"
-    return DrawnCells((name, *table.names), *map(np.hstack, firsts), corr, table.weight)  # type: ignore[call-arg,arg-type]
+    lower, upper, minus, plus = map(np.hstack, firsts)
+    return DrawnCells((name, *table.names), lower, upper, minus, plus, corr, table.weight)
 
 
-def span(table: DrawnCells, k: int, log: bool, also: Any = ()) -> tuple[float, float]:
+def span(table: DrawnCells, k: int, log: bool, also: ArrayLike = ()) -> tuple[float, float]:
     """Axis limits around variable `k`, most of its errors and `also`."""
     point, shown = table.point[:, k], table.measured[:, k]
     ends = np.concatenate([table.lower[:, k], table.upper[:, k], np.ravel(also)])
@@ -81,11 +92,11 @@ def span(table: DrawnCells, k: int, log: bool, also: Any = ()) -> tuple[float, f
 
 
 def draw(
-    ax: Any,
+    ax: Axes,
     table: DrawnCells,
     logs: set[str],
     errors: str | None = "ellipses",
-    also: Any = ((), ()),
+    also: Sequence[ArrayLike] = ((), ()),
 ) -> None:
     """Draw a table of two variables. The axes are scaled to hold it, `also` and what they held."""
     log = np.array([name in logs for name in table.names])
@@ -106,7 +117,7 @@ def draw(
     off = ~missing & ((point == -np.inf) | (log & (point <= 0)))
     edges = [_near_edge(ax, k, log[k]) for k in range(2)]
     point = np.where(missing | off, edges, point)
-    crowd = {"rasterized": len(point) > _CROWD}
+    crowd: Style = {"rasterized": len(point) > _CROWD}
     size = float(np.clip(4.5 - np.log10(len(point) + 1) * 0.7, 1.0, 4.0))
 
     def marks(rows: np.ndarray, text: str | None, **style: Any) -> None:
@@ -143,7 +154,7 @@ def draw(
 
 
 def _errors(
-    ax: Any, table: DrawnCells, point: np.ndarray, rows: np.ndarray, ellipses: bool, crowd: dict
+    ax: Axes, table: DrawnCells, point: np.ndarray, rows: np.ndarray, ellipses: bool, crowd: Style
 ) -> None:
     from matplotlib.collections import PolyCollection
 
@@ -166,20 +177,22 @@ def _errors(
             _segments(ax, k, point[bar], low, high, color=colours.tolist(), **style)
 
 
-def _segments(ax: Any, k: int, point: np.ndarray, low: Any, high: Any, **style: Any) -> None:
+def _segments(
+    ax: Axes, k: int, point: np.ndarray, low: np.ndarray, high: np.ndarray, **style: Any
+) -> None:
     (ax.hlines, ax.vlines)[k](point[:, 1 - k], low, high, **style)
 
 
-def _near_edge(ax: Any, k: int, log: bool) -> float:
+def _near_edge(ax: Axes, k: int, log: bool) -> float:
     low, high = sorted((ax.get_xlim(), ax.get_ylim())[k])
     return low * (high / low) ** _RUG if log else low + _RUG * (high - low)
 
 
-def _arrow(k: int, sign: int) -> Any:
+def _arrow(k: int, sign: int) -> Path:
     """A marker that starts at its point, with a tick across, and runs along axis `k`."""
     from matplotlib.path import Path
 
-    strokes: list[Any] = [
+    strokes: list[list[tuple[float, float]]] = [
         [(0, -0.2), (0, 0.2)],
         [(0, 0), (1, 0)],
         [(0.65, -0.22), (1, 0), (0.65, 0.22)],

@@ -3,9 +3,10 @@
 import io
 import json
 import zipfile
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from copulalik.data.io.writing import replace_file
 FORMAT = 1
 DOCUMENT = "fit.json"
 
+Json = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 
-def write(path: Path, content: Any, arrays: list[np.ndarray]) -> None:
+
+def write(path: Path, content: dict[str, Json], arrays: list[np.ndarray]) -> None:
     """Replace the file in one step, so that a failure leaves any earlier one as it was."""
     document = {"format": FORMAT, "copulalik": version("copulalik"), "content": content}
     buffer = io.BytesIO()
@@ -27,7 +30,7 @@ def write(path: Path, content: Any, arrays: list[np.ndarray]) -> None:
     replace_file(path, buffer.getvalue())
 
 
-def read(file: Any) -> tuple[Any, list[np.ndarray]]:
+def read(file: BinaryIO) -> tuple[dict[str, Any], list[np.ndarray]]:
     """The content and the arrays."""
     with zipfile.ZipFile(file) as archive:
         document = json.loads(archive.read(DOCUMENT))

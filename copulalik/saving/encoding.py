@@ -3,8 +3,8 @@
 import dataclasses
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -13,6 +13,9 @@ from copulalik._jax.programs import is_numeric_array
 from copulalik.data.fields import Origin, arguments_of
 from copulalik.data.measurements import Measurements
 from copulalik.saving import names
+from copulalik.saving.archive import Json
+
+Entry = TypeVar("Entry")
 
 
 class Unsaved(NamedTuple):
@@ -21,12 +24,12 @@ class Unsaved(NamedTuple):
     name: str
 
 
-def key_of(table: Mapping[str, Any], item: Any) -> str | None:
+def key_of(table: Mapping[str, object], item: object) -> str | None:
     """The name under which `item` is listed."""
     return next((key for key, entry in table.items() if entry is item), None)
 
 
-def fields_of(value: Any) -> dict[str, Any]:
+def fields_of(value: Any) -> dict[str, object]:
     """The fields of a named tuple or a dataclass."""
     keys = getattr(value, "_fields", None) or [item.name for item in dataclasses.fields(value)]
     return {key: getattr(value, key) for key in keys}
@@ -37,19 +40,23 @@ class Encoder:
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
-        self.unsaved: list[Any] = []
-        self._numbers: dict[Any, int] = {}
+        self.unsaved: list[object] = []
+        self._numbers: dict[Hashable, int] = {}
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: object) -> Json:
         if isinstance(value, np.generic) and value.dtype.kind in "biuf":
             return {"scalar": [value.dtype.name, self(value.item())]}
         if isinstance(value, float) and not math.isfinite(value):
             return {"float": repr(value)}
         if value is None or isinstance(value, bool | int | float | str):
             return value
-        if is_numeric_array(value) and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if (
+            isinstance(value, np.ndarray | jax.Array)
+            and is_numeric_array(value)
+            and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        ):
             return {"array": self._array(np.asarray(value))}
-        if type(value) in (list, tuple):
+        if isinstance(value, list | tuple) and type(value) in (list, tuple):  # not a named tuple
             return {type(value).__name__: [self(item) for item in value]}
         if isinstance(value, Mapping):
             return {"dict": [[self(key), self(item)] for key, item in value.items()]}
@@ -68,7 +75,7 @@ class Encoder:
             self.unsaved.append(value)
         return {"unsaved": [value is other for other in self.unsaved].index(True)}
 
-    def fields(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+    def fields(self, fields: Mapping[str, object]) -> dict[str, Json]:
         """Each value encoded, under its own name."""
         return {key: self(item) for key, item in fields.items()}
 
@@ -80,7 +87,7 @@ class Encoder:
         return self._numbers[key]
 
 
-def _rebuilds(value: Any) -> bool:
+def _rebuilds(value: object) -> bool:
     """Whether the arguments that would be stored give this very object again."""
     try:
         again = type(value)(**names.arguments_of(value))
@@ -96,7 +103,7 @@ def _rebuilds(value: Any) -> bool:
 class Decoder:
     """The inverse of an `Encoder`, given its arrays and what it could not save."""
 
-    def __init__(self, arrays: Sequence[np.ndarray], unsaved: Sequence[Any]) -> None:
+    def __init__(self, arrays: Sequence[np.ndarray], unsaved: Sequence[object]) -> None:
         if not all(map(is_numeric_array, arrays)):
             raise ValueError("an array holds something other than numbers")
         self.arrays, self.unsaved = arrays, unsaved
@@ -133,13 +140,13 @@ class Decoder:
                 return self.unsaved[content]
         raise ValueError(f"it holds an unknown kind of object, {kind!r}")
 
-    def fields(self, key: str, stored: Mapping[str, Any]) -> dict[str, Any]:
+    def fields(self, key: str, stored: Mapping[str, Json]) -> dict[str, Any]:
         """Each value decoded, under the name that its field has today."""
         today = {name: names.RENAMED.get((key, name), name) for name in stored}
         return {new: self(stored[old]) for old, new in today.items() if new is not None}
 
 
-def listed_in(table: Mapping[str, Any], key: str) -> Any:
+def listed_in(table: Mapping[str, Entry], key: str) -> Entry:
     """The entry that a file asks for."""
     if key not in table:
         raise ValueError(f"it names {key!r}, which this version of copulalik does not build")

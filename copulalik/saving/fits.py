@@ -56,10 +56,11 @@ def _recipe(fit: Fit) -> dict[str, Any] | None:
     }
 
 
-def load(path: str | os.PathLike, *own: Any) -> Fit:
+def load(path: str | os.PathLike, *own: object) -> Fit:
     """Read a fit that `Fit.save` wrote. Nothing in the file is run as code.
 
     Args:
+        path: the file.
         *own: your own model, and any function or object of yours among its arguments, since a file
             holds no code. Without them the fit has its estimates, draws and summaries, but cannot
             evaluate its model. They are checked against the saved log likelihood.
@@ -130,7 +131,7 @@ def _attached(fit: Fit, saved: dict[str, Any], method: str, users: bool) -> Fit:
     return fit.replace(problem=problem)
 
 
-def _name(item: Any) -> str:
+def _name(item: object) -> str:
     if isinstance(item, Unsaved):
         return item.name
     name = getattr(item, "__name__", None)

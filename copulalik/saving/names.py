@@ -6,7 +6,6 @@ When a field is renamed, add it to `RENAMED`; a new field needs a default.
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import numpyro.distributions as dist
 from numpyro.distributions import transforms
@@ -51,7 +50,7 @@ FITS: dict[str, type[Fit]] = {
     "regression": RegressionFit,
     "relation": RelationFit,
 }
-MODELS: dict[str, Callable[..., Any]] = {
+MODELS: dict[str, Callable[..., None]] = {
     "copula": model.model,
     "regression": regression_model.model,
     "relation": relation_model.relation_model,
@@ -122,7 +121,7 @@ CONSTRUCTORS: dict[str, type] = {
 }
 
 
-def arguments_of(value: Any) -> dict[str, Any]:
+def arguments_of(value: object) -> dict[str, object]:
     """The constructor's arguments, as far as the attributes show them."""
     found = {}
     for name in inspect.signature(type(value).__init__).parameters:

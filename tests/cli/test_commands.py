@@ -21,7 +21,7 @@ QUICK = "--marginals empirical"
 def run(tmp_path, monkeypatch, capsys):
     """Runs a command line beside t.csv, and gives its status, stdout and stderr."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(messages, "_PATIENCE", 600)
+    monkeypatch.setattr(messages, "_DELAY", 600)
     x, noise = np.random.default_rng(0).normal(size=(2, 30))
     frame = pd.DataFrame({"x": x, "y": 1 + 2 * x + 0.3 * noise}).round(3)
     frame.mask(frame == frame.max()).to_csv("t.csv", index=False, na_rep="NaN")

@@ -7,6 +7,7 @@ arguments, but nothing in it may go.
 import functools
 import importlib
 import inspect
+import re
 from pathlib import Path
 
 LIST = Path(__file__).with_name("public_names.txt")
@@ -59,6 +60,40 @@ def test_the_list_is_current():
 
 def test_every_public_name_has_a_docstring():
     assert [name for name, thing in public().items() if not inspect.getdoc(thing)] == []
+
+
+def documented(doc):
+    """The names that head an entry of "Args" or "Attributes", or of NumPyro's ":param"."""
+    sections = re.findall(r"^(?:Args|Attributes):\n((?: +.*\n?)+)", doc, re.MULTILINE)
+    heads = re.findall(r"^    ([\w*, ]+):", "".join(sections), re.MULTILINE)
+    heads += re.findall(r"^:param .*?(\w+):", doc, re.MULTILINE)
+    return set(re.findall(r"\w+", " ".join(heads)))
+
+
+def undocumented(thing):
+    if not arguments(thing):
+        return []
+    # A class may leave the fields that it inherits to its base.
+    owners = filter(is_ours, thing.__mro__) if inspect.isclass(thing) else [thing]
+    known = {"self"}.union(*(documented(inspect.getdoc(owner) or "") for owner in owners))
+    signature = inspect.signature(thing.__init__ if inspect.isclass(thing) else thing)
+    return [name for name in signature.parameters if name not in known]
+
+
+def test_every_public_function_documents_its_arguments():
+    assert {name: gaps for name, thing in public().items() if (gaps := undocumented(thing))} == {}
+
+
+def test_an_argument_that_is_only_mentioned_counts_as_undocumented():
+    def function(first, second, third, **options):
+        """Uses `third`.
+
+        Args:
+            first, **options: something that runs on to a line that starts with
+                second: like an entry.
+        """
+
+    assert undocumented(function) == ["second", "third"]
 
 
 if __name__ == "__main__":

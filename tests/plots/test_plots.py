@@ -17,7 +17,7 @@ from results.saved_fits import table
 import copulalik as cl
 from copulalik import plots
 from copulalik.plots import cells, density
-from copulalik.plots.checking import cumulative
+from copulalik.plots.checking import turnbull_cdf
 
 
 def drawn(ax, label):
@@ -208,13 +208,13 @@ def test_a_maximum_has_a_normal_corner(saved):
     assert_allclose([middle, (high - low) / 2], [fit.params["loc"], fit.stderr["loc"]], 0.03)
 
 
-def test_the_cumulative_estimate_is_kaplan_and_meiers():
+def test_the_turnbull_cdf_estimate_is_kaplan_and_meiers():
     rng = np.random.default_rng(0)
     true, stop = rng.exponential(size=(2, 3, 60))
     value, lower = np.where(true < stop, true, nan), np.where(true < stop, -inf, stop)
     value[:, 0], lower[:, 0] = nan, -inf  # a gap
     edges, weight = np.unique(np.minimum(true, stop)), rng.integers(1, 3, 60)
-    found = cumulative(value, lower, np.full(value.shape, inf), weight, edges)
+    found = turnbull_cdf(value, lower, np.full(value.shape, inf), weight, edges)
     for curve, v, low in zip(found, value, lower, strict=True):
         v, low = np.repeat(v, weight), np.repeat(low, weight)
         expected = st.ecdf(st.CensoredData(v[~np.isnan(v)], right=low[low > -inf])).cdf

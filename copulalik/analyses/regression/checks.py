@@ -1,10 +1,10 @@
 """Refuse what a regression cannot determine, before anything is compiled."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from copulalik.analyses.informative import BEYOND_DOUBT, informative, marks
@@ -26,7 +26,7 @@ def _null_directions(columns: np.ndarray) -> np.ndarray:
     return vectors[(values > 1e-7 * values.max(initial=0)).sum() :]
 
 
-def _runs_away(design: np.ndarray, data: Measurements, k: int, both: np.ndarray) -> bool:
+def _is_separated(design: np.ndarray, data: Measurements, k: int, both: np.ndarray) -> bool:
     """Whether the line can move without end, away from every limit and past no value."""
     free = _null_directions(design[both]) if both.any() else np.eye(design.shape[1])
     if not len(free):
@@ -38,12 +38,14 @@ def _runs_away(design: np.ndarray, data: Measurements, k: int, both: np.ndarray)
     return bool(best.status == 0 and best.fun < -1e-6)
 
 
-def _separating(design: np.ndarray, data: Measurements, k: int, both: np.ndarray) -> list[int]:
+def _separating_predictors(
+    design: np.ndarray, data: Measurements, k: int, both: np.ndarray
+) -> list[int]:
     """Predictors along which the line runs away, none of which can be spared."""
     kept = list(range(1, design.shape[1]))
     for column in reversed(range(1, design.shape[1])):
         fewer = [other for other in kept if other != column]
-        if fewer and _runs_away(design[:, [0, *fewer]], data, k, both):
+        if fewer and _is_separated(design[:, [0, *fewer]], data, k, both):
             kept = fewer
     return [column - 1 for column in kept]
 
@@ -139,10 +141,13 @@ def check_table(
             tied = np.array(names[:size])[(np.abs(null[:, 1:]) > 1e-6).any(0)]
             kind = "collinear" if len(tied) > 1 else f"constant wherever {names[k]!r} is present"
             object_to(f"The predictors {listed(tied)} are {kind}. Leave one out", "slope")
-        elif placed[bounded[:, k]].all() and _runs_away(
+        elif placed[bounded[:, k]].all() and _is_separated(
             columns[rows], data[rows], k, bounded[rows, k]
         ):
-            guilty = [names[j] for j in _separating(columns[rows], data[rows], k, bounded[rows, k])]
+            guilty = [
+                names[j]
+                for j in _separating_predictors(columns[rows], data[rows], k, bounded[rows, k])
+            ]
             along = "a combination of " * (len(guilty) > 1) + listed(guilty)
             message = f"{names[k]!r} is censored in every row on one side of the range of {along}"
             object_to(f"{message}. The slope has no bound: leave {guilty[-1]!r} out", "slope")
@@ -154,7 +159,7 @@ def check_table(
     return doubts
 
 
-def _in_order(design: RegressionDesign, name: str, given: Any) -> Any:
+def _in_order(design: RegressionDesign, name: str, given: ArrayLike) -> ArrayLike:
     """A parameter's value, with any pandas labels in the order of its predictors or responses."""
     names = np.array(design.names)
     namings = {"X": as_names(design.x), "Q": as_names(design.y)}
@@ -164,13 +169,13 @@ def _in_order(design: RegressionDesign, name: str, given: Any) -> Any:
         return given
     if name.endswith("corr"):
         return by_pair(given, name, shown[-1])
-    given = by_variable(given, name, shown[-1])
-    if len(shown) > 1 and given.ndim == 2 and index_of(given) is not None:
-        return by_variable(given.T, name, shown[-2]).T
-    return given
+    ordered = by_variable(given, name, shown[-1])
+    if len(shown) > 1 and ordered.ndim == 2 and index_of(ordered) is not None:
+        return by_variable(ordered.T, name, shown[-2]).T
+    return ordered
 
 
-def _shaped(option: str, name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _shaped(option: str, name: str, given: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     try:
         value = np.asarray(unmasked(given), float)
         if name.endswith("corr") and not value.ndim:
@@ -213,16 +218,21 @@ def _prior(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> dist.
     return prior
 
 
-def checked_options(design: RegressionDesign, **options: Mapping[str, Any]) -> list[dict[str, Any]]:
+def checked_options(
+    design: RegressionDesign,
+    fixed: Mapping[str, ArrayLike],
+    priors: Mapping[str, dist.Distribution],
+    init: Mapping[str, ArrayLike],
+) -> tuple[dict[str, np.ndarray], dict[str, dist.Distribution], dict[str, np.ndarray]]:
     """`fixed`, `priors` and `init`, with every value in its parameter's shape."""
     shapes = {name: design.shape(axes) for name, axes in design.axes().items()}
-    check_names(shapes, **options)
-    return [
-        {
-            name: _prior(name, value, shapes[name])
-            if option == "priors"
-            else _shaped(option, name, _in_order(design, name, value), shapes[name])
-            for name, value in given.items()
-        }
-        for option, given in options.items()
-    ]
+    check_names(shapes, fixed=fixed, priors=priors, init=init)
+
+    def shaped(option: str, given: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
+        return {n: _shaped(option, n, _in_order(design, n, v), shapes[n]) for n, v in given.items()}
+
+    return (
+        shaped("fixed", fixed),
+        {name: _prior(name, prior, shapes[name]) for name, prior in priors.items()},
+        shaped("init", init),
+    )

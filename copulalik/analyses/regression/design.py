@@ -1,8 +1,10 @@
 """Which variable plays which part in a regression, in what units, and where its fit starts."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
+from numpyro.distributions import Distribution
 
 from copulalik.analyses.default_priors import Column
 from copulalik.analyses.informative import informative, marks
@@ -18,7 +20,7 @@ class RegressionDesign(NamedTuple):
     y: str | tuple[str, ...]
     latent: tuple[int, ...]  # positions among the predictors
     components: int
-    predictors: Any  # the distribution of the latent ones, if it is given and not fitted
+    predictors: Distribution | None  # of the latent ones, if it is given and not fitted
     kelly: bool
     hierarchical: bool
     student: bool
@@ -84,8 +86,8 @@ class Units(NamedTuple):
     exact_cov: np.ndarray  # (Z, Z)
 
 
-def as_names(names: str | tuple[str, ...]) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else names
+def as_names(names: str | Iterable[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
 
 
 def telling_rows(data: Measurements, design: RegressionDesign, leeway: float = 1.0) -> Measurements:

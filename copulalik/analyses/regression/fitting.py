@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 
 from copulalik.analyses import selection_options
 from copulalik.analyses.regression import checks as regression_checks
@@ -50,8 +51,8 @@ def regress(
     predictors: dist.Distribution | None = None,
     exact: str | Sequence[str] | None = None,
     priors: Mapping[str, dist.Distribution] | str | None = None,
-    fixed: Mapping[str, Any] | None = None,
-    init: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
+    init: Mapping[str, ArrayLike] | None = None,
     method: str = "auto",
     noise: Any = None,
     selection: Any = None,
@@ -121,17 +122,19 @@ def regress(
     return fit.replace(notes=(*fit.notes, *notes))
 
 
-def _latent(data: Measurements, exact: Any, predictors: Any) -> tuple[int, ...]:
+def _latent(
+    data: Measurements, exact: str | Sequence[str] | None, predictors: dist.Distribution | None
+) -> tuple[int, ...]:
     """The positions of the predictors whose true values need a distribution."""
     uncertain = (data.error > 0) | ~data.measured
     if predictors is not None:
         require_continuous(predictors, "predictors")
     if exact is None:
         covered = size_of(predictors) == len(data.names)
-        exact = [] if covered else np.array(data.names)[~uncertain.any(0)]
+        exact = [] if covered else np.array(data.names)[~uncertain.any(0)].tolist()
     if unknown := [name for name in as_names(exact) if name not in data.names]:
         raise ValueError(f"exact names {listed(unknown)}, but x is {listed(data.names)}.")
-    known = np.array([name in list(as_names(exact)) for name in data.names])
+    known = np.array([name in as_names(exact) for name in data.names])
     remedy = "Leave it out of `exact`"
     refuse(uncertain & known, data.names, "it has an error, a limit or a gap", remedy)
     latent = tuple(np.flatnonzero(~known).tolist())
@@ -153,7 +156,7 @@ def _by_bic(
     for count in range(1, max(min(_MOST_COMPONENTS, len(data) // 10), 1) + 1):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
-            options: dict[str, Any] = {"seed": seed, "starts": 1 if count == 1 else 3}
+            options: dict[str, object] = {"seed": seed, "starts": 1 if count == 1 else 3}
             options |= {"check_accuracy": False, "errors": "hessian"}  # only BIC is used
             fit = _fit(data, design._replace(components=count), given, likelihood, "mle", options)
         # A component that has shrunk onto one exact value has an unbounded likelihood.

@@ -1,15 +1,18 @@
 """The scatter in dex of a gamma response, such as the star-forming sequence."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 
-def gamma_scatter(shape: Any, reach: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+def gamma_scatter(shape: ArrayLike, reach: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
     """The upward and downward scatter in dex of a gamma distribution (Feldmann 2019, eq. 39).
 
     Each is the distance from the peak at which the density of the logarithm has fallen by
     exp(-reach² / 2), divided by `reach`. For a lognormal, both would be its standard deviation.
+
+    Args:
+        shape: the gamma distribution's shape, or an array of them.
+        reach: how many standard deviations out to measure.
     """
     shape = np.asarray(shape, float)
     if not ((shape > 0).all() and reach > 0):

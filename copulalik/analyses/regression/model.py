@@ -8,8 +8,14 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import biject_to, constraints
-from numpyro.distributions.transforms import AffineTransform, ComposeTransform, ExpTransform
+from numpyro.distributions.transforms import (
+    AffineTransform,
+    ComposeTransform,
+    ExpTransform,
+    Transform,
+)
 
 from copulalik.analyses.regression.design import PER_COMPONENT, RegressionDesign, Units, as_names
 from copulalik.analyses.regression.priors import (
@@ -26,7 +32,8 @@ from copulalik.populations.linear_regression import LinearRegression
 from copulalik.populations.mixture import Mixture
 from copulalik.selection.base import Given
 
-Values = Mapping[str, Any]
+Values = Mapping[str, Array]
+Prior = tuple[Transform, dist.Distribution | None]  # the coordinates, and the density unless flat
 SPREAD, SPREAD_CORR = "_x_spread", "_x_spread_corr"  # of the components' means
 
 
@@ -87,23 +94,28 @@ def _correlation(p: Values, design: RegressionDesign, units: Units) -> Array:
     return slope @ cov * jnp.sqrt(share / variance)[:, None] / jnp.sqrt(jnp.diagonal(cov))
 
 
-def _positive(unit: Array, least: Any = 0.0) -> ComposeTransform:
+def _positive(unit: Array, least: ArrayLike = 0.0) -> ComposeTransform:
     stretch = AffineTransform(least, unit, domain=constraints.positive)
     return ComposeTransform([ExpTransform(), stretch])
 
 
-def _default(name: str, p: Values, design: RegressionDesign, units: Units) -> tuple[Any, Any]:
+def _default_prior(name: str, p: Values, design: RegressionDesign, units: Units) -> Prior:
     """A parameter's coordinates, and its prior if that is not flat. `p` holds the earlier ones."""
     (latent, known), size = _indices(design), len(as_names(design.x))
     centre, spread, knee = units[:3]
 
-    def shown(array: Any) -> Array:
+    def shown(array: ArrayLike) -> Array:
         axes = design.axes()[name]
         return jnp.broadcast_to(array, design.full_shape(axes)).reshape(design.shape(axes))
 
-    def line(middle: Any, unit: Any, law: Any = None, width: float = 1.0) -> tuple[Any, Any]:
+    def line(
+        middle: ArrayLike,
+        unit: ArrayLike,
+        law: type[dist.Normal | dist.Cauchy] | None = None,
+        width: float = 1.0,
+    ) -> Prior:
         middle, unit = shown(middle), shown(unit)
-        return AffineTransform(middle, unit), law and law(middle, width * unit)
+        return AffineTransform(middle, unit), None if law is None else law(middle, width * unit)
 
     # Outliers could explain every row, so beside them flat priors would be improper.
     tails = dist.Cauchy if design.outliers else None
@@ -114,7 +126,7 @@ def _default(name: str, p: Values, design: RegressionDesign, units: Units) -> tu
         case "intercept":
             return line(centre[size:] - p["slope"] @ centre[:size], spread[size:], tails, 10)
         case "scatter":
-            law = tails and dist.HalfCauchy(shown(2 * spread[size:]))
+            law = dist.HalfCauchy(shown(2 * spread[size:])) if design.outliers else None
             return Width(shown(knee[size:]), jnp.asarray(units.steps)), law
         case "df":  # Juárez & Steel (2010), kept from 0
             return _positive(jnp.ones(()), 0.25), dist.Gamma(2.0, 0.1)
@@ -168,15 +180,15 @@ def model(
     exact: Array,
     design: RegressionDesign,
     units: Units,
-    fixed: dict[str, Any],
+    fixed: dict[str, np.ndarray],
     priors: dict[str, dist.Distribution],
     likelihood: dict[str, Any],
 ) -> None:
     """`data` holds the latent predictors and the responses, and `exact` the other predictors."""
-    axes, p = design.axes(), dict[str, Any]()
+    axes, p = design.axes(), dict[str, Array]()
     for name in sorted(axes, key=lambda name: name != "slope"):  # the intercept is placed by it
         shape, site, prior = design.shape(axes[name]), design.site(name), priors.get(name)
-        transform, law = _default(name, p, design, units)
+        transform, law = _default_prior(name, p, design, units)
         if name in fixed:
             value = numpyro.deterministic(site, fixed[name])
         elif prior is None:

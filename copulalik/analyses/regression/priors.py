@@ -1,11 +1,10 @@
 """Priors of a regression that need no units, and coordinates in which they are easy to sample."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import biject_to, constraints, transforms
 
 from copulalik.analyses.regression.gibbs.sweep import ConjugatePriors
@@ -13,7 +12,7 @@ from copulalik.analyses.regression.gibbs.sweep import ConjugatePriors
 DEFAULT, KELLY = ConjugatePriors(False, 4.0, 3), ConjugatePriors(True, 1.0, 0)
 
 
-class _Through(constraints.Constraint):
+class _Image(constraints.Constraint):
     """The image of a transform, which samplers then use."""
 
     def __init__(self, transform: transforms.Transform) -> None:
@@ -23,17 +22,17 @@ class _Through(constraints.Constraint):
     def event_dim(self) -> int:
         return self.transform.codomain.event_dim
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: ArrayLike) -> ArrayLike:
         return self.transform.codomain(x)
 
-    def feasible_like(self, prototype: Any) -> Any:
+    def feasible_like(self, prototype: ArrayLike) -> ArrayLike:
         return self.transform.codomain.feasible_like(prototype)
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         return (self.transform,), (("transform",), {})
 
 
-biject_to.register(_Through, lambda constraint: constraint.transform)
+biject_to.register(_Image, lambda constraint: constraint.transform)
 
 
 class ReparameterisedPrior(dist.Distribution):
@@ -42,16 +41,19 @@ class ReparameterisedPrior(dist.Distribution):
     pytree_data_fields = ("transform", "law")
 
     def __init__(
-        self, transform: Any, shape: tuple[int, ...], law: dist.Distribution | None = None
+        self,
+        transform: transforms.Transform,
+        shape: tuple[int, ...],
+        law: dist.Distribution | None = None,
     ) -> None:
         self.transform, self.law, split = transform, law, len(shape) - transform.codomain.event_dim
         super().__init__(shape[:split], shape[split:], validate_args=False)
 
     @property
     def support(self) -> constraints.Constraint:  # type: ignore[override]
-        return _Through(self.transform)
+        return _Image(self.transform)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         zeros = jnp.zeros(self.batch_shape)
         return zeros if self.law is None else zeros + self.law.log_prob(value)
 
@@ -68,17 +70,19 @@ class Width(transforms.Transform):
     def __init__(self, knee: Array, steps: Array) -> None:
         self.knee, self.steps = knee, steps
 
-    def __call__(self, z: Any) -> Array:
+    def __call__(self, z: ArrayLike) -> Array:
         return self.knee * jnp.sinh(jax.nn.softplus(z) / self.steps)
 
-    def _inverse(self, width: Any) -> Array:
+    def _inverse(self, width: ArrayLike) -> Array:
         soft = self.steps * jnp.arcsinh(width / self.knee)
         return soft + jnp.log(-jnp.expm1(-soft))
 
-    def log_abs_det_jacobian(self, z: Any, width: Any, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(
+        self, z: ArrayLike, width: ArrayLike, intermediates: object = None
+    ) -> Array:
         return jnp.log(jnp.hypot(self.knee, width) / self.steps) - jax.nn.softplus(-z)
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         return (self.knee, self.steps), (("knee", "steps"), {})
 
 

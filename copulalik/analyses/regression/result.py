@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeGuard
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 from scipy.special import ndtri, stdtrit
 
 from copulalik.analyses.regression.design import RegressionDesign, Units, as_names
-from copulalik.analyses.regression.model import population
+from copulalik.analyses.regression.model import Values, population
 from copulalik.analyses.selection_options import narrowed, selection_of
 from copulalik.data import Measurements
 from copulalik.data.arrays import floats
@@ -22,9 +24,13 @@ from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit
 from copulalik.inference.result.summary import central_shares
 from copulalik.likelihood.cells.kernel import is_normal
+from copulalik.likelihood.forms.base import Form
 from copulalik.likelihood.forms.conversion import form_of
 from copulalik.likelihood.row import rows_of
 from copulalik.likelihood.true_values import TrueValues, draw_rows, membership
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _SAMPLE = 2048  # the least number of draws behind a summary
 _BLOCK = 2048  # rows whose draws are held at once
@@ -38,15 +44,20 @@ class Band(NamedTuple):
     upper: np.ndarray
 
 
+def _is_frame(given: object) -> TypeGuard["DataFrame"]:
+    """Whether it has named columns, as the tables of pandas, Polars and astropy do."""
+    return hasattr(given, "columns")
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def _draw(
-    design: RegressionDesign, accuracy: int, sets: Any, arrays: tuple[Any, ...], key: Array
+    design: RegressionDesign, accuracy: int, sets: Values, arrays: PyTree, key: Array
 ) -> Array:
     """One draw of a table's true values for each set of parameters."""
     predictors, units, exact, data, noises = arrays
     design, total = design._replace(predictors=predictors), len(sets["slope"])
 
-    def form(p: Any) -> Any:
+    def form(p: Values) -> Form:
         return form_of(population(p, design, units, exact), len(data))
 
     # A quadrature costs far more than a draw from it, so each then serves several.
@@ -82,20 +93,35 @@ class RegressionFit(Fit):
         """The names of the responses."""
         return as_names(self.design.y)
 
-    def confidence_band(self, x: Any, level: float = 0.68) -> Band:
-        """Where the line lies at true predictors `x`, (M,) or (M, X)."""
-        return self._band(x, level, self._sets(), 0.0)
+    def confidence_band(self, x: ArrayLike, level: float = 0.68) -> Band:
+        """Where the line lies.
 
-    def prediction_band(self, x: Any, level: float = 0.68) -> Band:
-        """Where the true response of a new object, not an outlier, lies at true predictors `x`."""
+        Args:
+            x: true predictors, (M,) or (M, X).
+            level: the probability between `lower` and `upper`.
+        """
+        return self._band(x, level, self._parameter_sets(), 0.0)
+
+    def prediction_band(self, x: ArrayLike, level: float = 0.68) -> Band:
+        """Where the true response of a new object, not an outlier, lies.
+
+        Args:
+            x, level: as in `confidence_band`.
+        """
         count = 16 * _SAMPLE
-        sets, shares = self._sets(count), (np.arange(count) + 0.5) / count
+        sets, shares = self._parameter_sets(count), (np.arange(count) + 0.5) / count
         shares = np.random.default_rng(0).permutation(shares)
         noise = stdtrit(sets["df"], shares) if "df" in sets else ndtri(shares)
         return self._band(x, level, sets, sets["scatter"] * noise[:, None])
 
     def predict(
-        self, x: Any, error: Any = None, *, draws: int = 0, level: float = 0.68, seed: int = 0
+        self,
+        x: ArrayLike | Measurements,
+        error: ArrayLike | None = None,
+        *,
+        draws: int = 0,
+        level: float = 0.68,
+        seed: int = 0,
     ) -> TrueValues:
         """The true responses of new objects from the same population, given measured predictors.
 
@@ -107,7 +133,7 @@ class RegressionFit(Fit):
         if not isinstance(x, Measurements):
             points = self._points(x)
             index = index_of(x) if has_rows(x, points.shape) else None
-            if hasattr(error, "columns") and {*self.x} <= {*error.columns}:
+            if _is_frame(error) and {*self.x} <= {*error.columns}:
                 error = error[list(self.x)]
             error = by_cell(error, "error", points.shape, index, self.x)
             x = Measurements(points, error, names=self.x)
@@ -122,7 +148,7 @@ class RegressionFit(Fit):
         )
         fields = widened(x, len(self.y)) | {"weight": None}
         table = Measurements(**fields, names=self.design.names)
-        found = self._true(table, self.design._replace(outliers=False), draws, level, seed)
+        found = self._posterior(table, self.design._replace(outliers=False), draws, level, seed)
         kept = size if isinstance(self.design.y, str) else slice(size, None)
         return TrueValues(*(field[..., kept] for field in found))
 
@@ -134,9 +160,11 @@ class RegressionFit(Fit):
         Args:
             draws: how many draws to return, each joint over the variables.
             level: the probability between `lower` and `upper`.
+            seed: of the draws.
+            site: not needed, as a regression observes one table.
         """
         data = narrowed(selection_of(self), self.data, "their posterior")
-        return self._true(data, self.design, draws, level, seed)
+        return self._posterior(data, self.design, draws, level, seed)
 
     def outlier_probability(self) -> np.ndarray:
         """Each row's probability of being an outlier, (N,)."""
@@ -147,12 +175,12 @@ class RegressionFit(Fit):
             data = observed.narrowed("the probability of being an outlier")
         options = {name: getattr(observed, name) for name in ("method", "noise", "accuracy")}
 
-        def given(p: Any) -> Array:
+        def given(p: Values) -> Array:
             mixture = population(p, design, self.units, self.data.value[:, design.exact])
             return membership(mixture, data, **options)[:, 1]
 
         with self._fitted()[0].precision():
-            return np.asarray(jax.lax.map(given, self._sets(512))).mean(0)
+            return np.asarray(jax.lax.map(given, self._parameter_sets(512))).mean(0)
 
     @cached_property
     def _sample(self) -> dict[str, np.ndarray]:
@@ -164,7 +192,7 @@ class RegressionFit(Fit):
             raise ValueError("The line has no standard errors. See the fit's warnings.")
         return problem.values(normal_points(self, 8 * _SAMPLE))
 
-    def _sets(self, count: int | None = None) -> dict[str, np.ndarray]:
+    def _parameter_sets(self, count: int | None = None) -> dict[str, np.ndarray]:
         """Parameters of full shape, evenly through the draws."""
         total = len(self._sample["slope"])
         picked = np.arange(count or total) * total // (count or total)
@@ -173,9 +201,9 @@ class RegressionFit(Fit):
             for name, axes in self.design.axes().items()
         }
 
-    def _points(self, x: Any) -> np.ndarray:
+    def _points(self, x: ArrayLike) -> np.ndarray:
         size = len(self.x)
-        if hasattr(x, "columns"):
+        if _is_frame(x):
             x = np.column_stack([floats(x[name], "x") for name in self.x])
         x = floats(by_variable(x, "x", self.x) if size > 1 else x, "x")
         points = x.reshape(-1, 1) if size == 1 and x.ndim < 2 else np.atleast_2d(x)
@@ -183,17 +211,19 @@ class RegressionFit(Fit):
             raise ValueError(f"x has shape {x.shape}. Give (M, {size}) for {listed(self.x)}.")
         return points
 
-    def _band(self, x: Any, level: float, sets: dict[str, np.ndarray], noise: Any) -> Band:
+    def _band(
+        self, x: ArrayLike, level: float, sets: dict[str, np.ndarray], noise: float | np.ndarray
+    ) -> Band:
         levels, offset = central_shares(level), sets["intercept"] + noise
         each = [np.quantile(offset + sets["slope"] @ point, levels, 0) for point in self._points(x)]
         return Band(*np.stack(each, 1).reshape(3, len(each), *self.design.shape("Q")))
 
-    def _true(
+    def _posterior(
         self, data: Measurements, design: RegressionDesign, draws: int, level: float, seed: int
     ) -> TrueValues:
         checks.require_counts(0, draws=draws)
         levels, observed, parts = central_shares(level), self.observed(), []
-        sets = self._sets(_SAMPLE * max(-(-draws // _SAMPLE), 1))
+        sets = self._parameter_sets(_SAMPLE * max(-(-draws // _SAMPLE), 1))
         kept = np.random.default_rng(seed).permutation(len(sets["slope"]))[:draws]
         modelled = data.select(*(data.names[k] for k in design.modelled))
         size = -(-len(data) // -(-len(data) // _BLOCK))

@@ -6,7 +6,6 @@ the host. `Likelihood` does not compute with it.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.stats
@@ -16,6 +15,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import rv_continuous
 
 from copulalik.compat.leopy.integrate import fixed_quad
+from copulalik.compat.leopy.stats import Parameter, Parameters, RandomState, Size
 
 # Normal scores whose quantiles end the panels. Beyond 37 a probability underflows.
 SCORES = np.union1d(np.arange(-8, 8.1, 0.5), np.arange(-37, 38, 2))
@@ -46,7 +46,7 @@ class Convolution(rv_continuous):
         cdf_maxiter: int = 100,
         log_mode: bool = True,
         verbosity: int = 0,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         if not (isinstance(p_XY, rv_continuous) and isinstance(p_Y, rv_continuous)):
             raise TypeError("p_XY and p_Y must be unfrozen distributions, like scipy.stats.norm.")
@@ -62,19 +62,27 @@ class Convolution(rv_continuous):
         )
         super().__init__(**kwargs)
 
-    def mom(self, g: Callable[[np.ndarray], ArrayLike], x: ArrayLike, *args: Any) -> np.ndarray:
-        """The density at `x`, times the mean there of g(the true value's normal score)."""
+    def mom(
+        self, g: Callable[[np.ndarray], ArrayLike], x: ArrayLike, *args: Parameter
+    ) -> np.ndarray:
+        """The density at `x`, times the mean there of g(the true value's normal score).
+
+        Args:
+            g: a function of an array of normal scores.
+            x: measured values.
+            *args: the shapes.
+        """
         return self._integral("pdf", x, args, g)
 
-    def _updated_ctor_param(self) -> dict[str, Any]:
+    def _updated_ctor_param(self) -> dict[str, object]:
         return super()._updated_ctor_param() | {"p_XY": self.p_XY, "p_Y": self.p_Y}
 
-    def _split(self, args: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    def _split(self, args: Parameters) -> tuple[Parameters, Parameters]:
         """The shapes, loc and scale of the error, and those of the true value."""
         count = self.p_XY.numargs
         return (*args[:count], 0.0, args[-3]), (*args[count:-3], *args[-2:])
 
-    def _argcheck(self, *args: Any) -> np.ndarray:
+    def _argcheck(self, *args: Parameter) -> np.ndarray:
         error, true = self._split(args)
         with np.errstate(invalid="ignore"):  # SciPy's support is NaN for bad parameters
             return ~np.isnan(self.p_XY.support(*error)[0] + self.p_Y.support(*true)[0])
@@ -83,7 +91,7 @@ class Convolution(rv_continuous):
         self,
         method: str,
         x: ArrayLike,
-        args: tuple[Any, ...],
+        args: Parameters,
         g: Callable[[np.ndarray], ArrayLike] = np.ones_like,
     ) -> np.ndarray:
         """The mean, over the true value's score z, of g(z) and the error's pdf, cdf or sf."""
@@ -109,7 +117,7 @@ class Convolution(rv_continuous):
         with np.errstate(over="ignore", divide="ignore"):
             return np.vectorize(at, [float])(x, *args)
 
-    def _at(self, method: str, x: ArrayLike, args: tuple[Any, ...]) -> np.ndarray:
+    def _at(self, method: str, x: ArrayLike, args: Parameters) -> np.ndarray:
         if self.name == "norm":  # a user renames it to try the quadrature
             return getattr(scipy.stats.norm, method)(x, args[1], np.hypot(args[0], args[2]))
         if method in ("ppf", "isf"):
@@ -127,34 +135,36 @@ class Convolution(rv_continuous):
             lambda x: self._at(tail, x, args) - share, low, high, (), tolerance, 1e-12, 500
         )
 
-    def _pdf(self, x: ArrayLike, *args: Any) -> np.ndarray:
+    def _pdf(self, x: ArrayLike, *args: Parameter) -> np.ndarray:
         return self._at("pdf", x, args)
 
-    def _cdf(self, x: ArrayLike, *args: Any) -> np.ndarray:
+    def _cdf(self, x: ArrayLike, *args: Parameter) -> np.ndarray:
         return np.minimum(self._at("cdf", x, args), 1.0)
 
-    def _sf(self, x: ArrayLike, *args: Any) -> np.ndarray:
+    def _sf(self, x: ArrayLike, *args: Parameter) -> np.ndarray:
         return np.minimum(self._at("sf", x, args), 1.0)
 
-    def _ppf(self, q: ArrayLike, *args: Any) -> np.ndarray:
+    def _ppf(self, q: ArrayLike, *args: Parameter) -> np.ndarray:
         return self._at("ppf", q, args)
 
-    def _isf(self, q: ArrayLike, *args: Any) -> np.ndarray:
+    def _isf(self, q: ArrayLike, *args: Parameter) -> np.ndarray:
         return self._at("isf", q, args)
 
-    def _rvs(self, *args: Any, size: Any = None, random_state: Any = None) -> np.ndarray:
+    def _rvs(
+        self, *args: Parameter, size: Size = None, random_state: RandomState = None
+    ) -> np.ndarray:
         error, true = self._split(args)
         # A frozen mixture returns its values alone, whatever `set_return_index` was told.
         first, second = self.p_XY(*error), self.p_Y(*true)
         return first.rvs(size, random_state) + second.rvs(size, random_state)
 
-    def _stats(self, *args: Any) -> tuple[np.ndarray, np.ndarray, None, None]:
+    def _stats(self, *args: Parameter) -> tuple[np.ndarray, np.ndarray, None, None]:
         error, true = self._split(args)
         first, second = self.p_XY.stats(*error), self.p_Y.stats(*true)
         return first[0] + second[0], first[1] + second[1], None, None
 
 
-def _quantile(family: rv_continuous, z: np.ndarray, args: tuple[float, ...]) -> np.ndarray:
+def _quantile(family: rv_continuous, z: np.ndarray, args: Parameters) -> np.ndarray:
     """The values with normal scores `z`, each found from its nearer tail."""
     tails = [lambda z: family.ppf(ndtr(z), *args), lambda z: family.isf(ndtr(-z), *args)]
     return np.piecewise(z, [z < 0], tails)

@@ -2,18 +2,18 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
 import scipy.stats
+from jax.typing import ArrayLike
 from numpyro.distributions.transforms import AffineTransform, ExpTransform
 
 from copulalik.compat.leopy import stats
 from copulalik.populations.mixture import Mixture
 
 
-def _moved(standard: dist.Distribution, loc: Any, scale: Any) -> dist.Distribution:
+def _affine(standard: dist.Distribution, loc: ArrayLike, scale: ArrayLike) -> dist.Distribution:
     return dist.TransformedDistribution(standard, AffineTransform(loc, scale))
 
 
@@ -30,7 +30,7 @@ STANDARD: dict[str, Callable[..., dist.Distribution]] = {
     "expon": lambda: dist.Exponential(1.0),
     "fisk": lambda c: _exp(dist.Logistic(0.0, 1 / c)),
     "gamma": lambda a: dist.Gamma(a, 1.0),
-    "gumbel_l": lambda: _moved(dist.Gumbel(0.0, 1.0), 0.0, -1.0),
+    "gumbel_l": lambda: _affine(dist.Gumbel(0.0, 1.0), 0.0, -1.0),
     "gumbel_r": lambda: dist.Gumbel(0.0, 1.0),
     "halfcauchy": lambda: dist.HalfCauchy(1.0),
     "halfnorm": lambda: dist.HalfNormal(1.0),
@@ -38,7 +38,7 @@ STANDARD: dict[str, Callable[..., dist.Distribution]] = {
     "laplace": lambda: dist.Laplace(0.0, 1.0),
     "logistic": lambda: dist.Logistic(0.0, 1.0),
     "lognorm": lambda s: dist.LogNormal(0.0, s),
-    "lomax": lambda c: _moved(dist.Pareto(1.0, c), -1.0, 1.0),
+    "lomax": lambda c: _affine(dist.Pareto(1.0, c), -1.0, 1.0),
     "norm": lambda: dist.Normal(0.0, 1.0),
     "pareto": lambda b: dist.Pareto(1.0, b),
     "powerlaw": lambda a: dist.Beta(a, 1.0),
@@ -53,7 +53,7 @@ STANDARD: dict[str, Callable[..., dist.Distribution]] = {
 Family = str | stats.Mixed | Callable[..., dist.Distribution] | None
 
 
-def family_of(given: Any, argument: str) -> Family:
+def family_of(given: object, argument: str) -> Family:
     """The checked family that a name, a SciPy distribution or a function stands for."""
     if isinstance(given, str) and isinstance(vars(stats).get(given), stats.Mixed):
         return vars(stats)[given]
@@ -70,7 +70,7 @@ def family_of(given: Any, argument: str) -> Family:
     )
 
 
-def in_scipy(family: Family) -> Any:
+def in_scipy(family: Family) -> scipy.stats.rv_continuous | Family:
     """The SciPy distribution that a name stands for. Any other family is returned as it is."""
     return getattr(scipy.stats, family) if isinstance(family, str) else family
 
@@ -83,7 +83,7 @@ def shape_count(family: Family) -> int:
     return 0 if build is None else len(inspect.signature(build).parameters)
 
 
-def standard(family: Family, shapes: Sequence[Any]) -> dist.Distribution:
+def standard(family: Family, shapes: Sequence[ArrayLike]) -> dist.Distribution:
     """The distribution with loc 0 and scale 1."""
     if isinstance(family, stats.Mixed):
         parts = family.parts(*shapes)
@@ -93,11 +93,13 @@ def standard(family: Family, shapes: Sequence[Any]) -> dist.Distribution:
     return (STANDARD[family] if isinstance(family, str) else family)(*shapes)
 
 
-def placed(family: Family, loc: Any, scale: Any, shapes: Sequence[Any]) -> dist.Distribution:
+def placed(
+    family: Family, loc: ArrayLike, scale: ArrayLike, shapes: Sequence[ArrayLike]
+) -> dist.Distribution:
     """The distribution of loc + scale · x. As in SciPy, a scale that is not positive gives NaN."""
     if family is None:
         return dist.Delta(loc)
-    scale = jnp.where(scale > 0, scale, jnp.nan)
+    scale = jnp.where(jnp.greater(scale, 0), scale, jnp.nan)
     if family == "norm":  # which has closed forms
         return dist.Normal(loc, scale)
-    return _moved(standard(family, shapes), loc, scale)
+    return _affine(standard(family, shapes), loc, scale)

@@ -15,7 +15,14 @@ __all__ = ["fixed_quad", "quadrature"]
 def fixed_quad(
     func: Callable[..., ArrayLike], a: ArrayLike, b: ArrayLike, args: tuple = (), n: int = 5
 ) -> tuple[np.ndarray, None]:
-    """The integral from each `a` to its `b`, and None. `func` gets (intervals, n) nodes."""
+    """The integral from each `a` to its `b`, and None.
+
+    Args:
+        func: the integrand, which gets (intervals, n) nodes and then `args`.
+        a, b: the finite ends of the intervals.
+        args: further arguments of `func`.
+        n: the nodes in each interval.
+    """
     start, end = (np.asarray(limit, float).reshape(-1, 1) for limit in (a, b))
     if not (np.isfinite(start) & np.isfinite(end)).all():
         raise ValueError("a and b must be finite. scipy.integrate.quad takes infinite limits.")
@@ -35,8 +42,11 @@ def quadrature(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The integrals and their errors. An interval whose `b` is not above its `a` gives 0.
 
-    The rule starts at 2^`n_iter` nodes, and doubles up to `maxiter` times until every error is
-    within both `tol` and `rtol`. `func` always gets the nodes of all intervals.
+    Args:
+        func, a, b, args: as in `fixed_quad`. `func` always gets the nodes of all intervals.
+        tol, rtol: the absolute and the relative error, both of which every integral must meet.
+        maxiter: how often the rule may double.
+        n_iter: the first rule has 2^n_iter nodes.
     """
     extra, empty = args if isinstance(args, tuple) else (args,), np.less_equal(b, a).ravel()
 

@@ -1,13 +1,15 @@
 """LEO-Py's `Likelihood`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 from scipy.stats import rv_continuous
 
 from copulalik._jax import programs
@@ -21,6 +23,15 @@ from copulalik.numerics.masks import unmasked
 from copulalik.observation.log_likelihood import log_likelihood
 from copulalik.populations.copula import Copula
 from copulalik.populations.dependence import correlation
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Entry = TypeVar("Entry")
+GivenFamily = Family | rv_continuous
+ByVariable = Sequence[ArrayLike | None]
+Shapes = list[np.ndarray]  # each (1 or Nobs, 1 or Nmod), as are loc and scale
+TrueParameters = tuple[np.ndarray, np.ndarray, Shapes]  # a variable's loc, scale and shapes
 
 
 class Likelihood:
@@ -45,13 +56,13 @@ class Likelihood:
     def __init__(
         self,
         obs: Observation | int,
-        p_true: Any = "norm",
-        p_cond: Any = None,
+        p_true: GivenFamily | Sequence[GivenFamily] = "norm",
+        p_cond: GivenFamily | Sequence[GivenFamily] = None,
         verbosity: int = 0,
         *,
         method: str = "moment",
         accuracy: int = 1,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         if not isinstance(obs, Observation | int | np.integer):
             raise TypeError("obs must be an Observation, or the number of variables.")
@@ -69,18 +80,18 @@ class Likelihood:
 
     def p(
         self,
-        loc_true: Sequence[Any],
-        scale_true: Sequence[Any],
+        loc_true: ByVariable,
+        scale_true: ByVariable,
         vars: Sequence[int] | None = None,
-        offset: Any = 0,
-        rescale_cond: Any = None,
+        offset: ArrayLike = 0,
+        rescale_cond: ArrayLike | None = None,
         obs: Observation | None = None,
-        R_true: Any = None,
-        shape_true: Sequence[Any] | None = None,
-        shape_cond: Sequence[Any] | None = None,
+        R_true: ArrayLike | None = None,
+        shape_true: ByVariable | None = None,
+        shape_cond: ByVariable | None = None,
         return_log: bool = False,
         aggregate_S: str | None = "mean",
-        pool: Any = None,
+        pool: object = None,
     ) -> np.ndarray:
         """The likelihood of each row under each model: (Nobs, Nmod).
 
@@ -125,20 +136,21 @@ class Likelihood:
 
     def pdf(
         self,
-        v: Any,
-        loc_true: Sequence[Any],
-        scale_true: Sequence[Any],
-        R_true: Any = None,
-        shape_true: Sequence[Any] | None = None,
+        v: "ArrayLike | DataFrame | Mapping[str, ArrayLike] | Observation",
+        loc_true: ByVariable,
+        scale_true: ByVariable,
+        R_true: ArrayLike | None = None,
+        shape_true: ByVariable | None = None,
         return_log: bool = False,
-        pool: Any = None,
+        pool: object = None,
     ) -> np.ndarray:
         """The density of true values under each model: (N, Nmod).
 
-        `v` is an (N, Nvar) array, a DataFrame, a dict, or an `Observation`, of which only the
-        values count. Columns are taken by name if they bear the variables' names, and otherwise in
-        order. Fewer columns, with as few parameters, are the first variables. The other arguments
-        are those of `p`.
+        Args:
+            v: an (N, Nvar) array, a DataFrame, a dict, or an `Observation`, of which only the
+                values count. Columns are taken by name if they bear the variables' names, and
+                otherwise in order. Fewer columns, with as few parameters, are the first variables.
+            loc_true, scale_true, R_true, shape_true, return_log, pool: as in `p`.
         """
         values = self._values(v)
         rows, count = values.shape
@@ -155,7 +167,9 @@ class Likelihood:
         found = self._rows(Measurements(values), kept, true, [[]] * count, exact, R_true)
         return found if return_log else np.exp(found)
 
-    def _values(self, v: Any) -> np.ndarray:
+    def _values(
+        self, v: "ArrayLike | DataFrame | Mapping[str, ArrayLike] | Observation"
+    ) -> np.ndarray:
         if hasattr(v, "keys"):
             names = self.obs.variables if self.obs else []
             names = names if all(name in v for name in names) else []
@@ -167,24 +181,33 @@ class Likelihood:
             raise ValueError(f"v has shape {values.shape}. Give (N, {self.num_var}).")
         return values[:, None] if values.ndim == self.num_var == 1 else np.atleast_2d(values)
 
-    def _each(self, given: Any, name: str) -> list[Any]:
+    def _each(self, given: Sequence[Entry], name: str) -> list[Entry]:
         entries = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
         if len(entries) != self.num_var:
             raise ValueError(f"{name} must list {self.num_var} entries, one for each variable.")
         return entries
 
-    def _families(self, given: Any, name: str) -> tuple[Family, ...]:
+    def _families(
+        self, given: GivenFamily | Sequence[GivenFamily], name: str
+    ) -> tuple[Family, ...]:
         each = given if isinstance(given, list | tuple) else [given] * self.num_var
         return tuple(families.family_of(family, name) for family in self._each(each, name))
 
-    def _entries(self, given: Any, name: str, kept: Sequence[int]) -> list[tuple[int, Any]]:
+    def _entries(
+        self, given: ByVariable | None, name: str, kept: Sequence[int]
+    ) -> list[tuple[int, ArrayLike | None]]:
         """The kept variables' numbers and entries. Those of the others are not looked at."""
         entries = [None] * self.num_var if given is None else self._each(given, name)
         return [(k, entries[k]) for k in kept]
 
     def _shapes(
-        self, given: Any, name: str, kinds: Sequence[Family], kept: Sequence[int], rows: int
-    ) -> list[Any]:
+        self,
+        given: ByVariable | None,
+        name: str,
+        kinds: Sequence[Family],
+        kept: Sequence[int],
+        rows: int,
+    ) -> list[Shapes]:
         found = []
         for k, entry in self._entries(given, name, kept):
             shapes = [] if entry is None else list(entry) if np.iterable(entry) else [entry]
@@ -195,10 +218,15 @@ class Likelihood:
         return found
 
     def _parameters(
-        self, loc: Any, scale: Any, shapes: Any, kept: Sequence[int], rows: int
-    ) -> list[Any]:
+        self,
+        loc: ByVariable,
+        scale: ByVariable,
+        shapes: ByVariable | None,
+        kept: Sequence[int],
+        rows: int,
+    ) -> list[TrueParameters]:
         """Each kept variable's loc, scale and shapes."""
-        columns = [
+        locs, scales = [
             [
                 _by_row(
                     entry if entry is not None and np.size(entry) else default, f"{name}[{k}]", rows
@@ -207,17 +235,17 @@ class Likelihood:
             ]
             for name, given, default in (("loc_true", loc, 0), ("scale_true", scale, 1))
         ]
-        shapes = self._shapes(shapes, "shape_true", self._true, kept, rows)
-        return list(zip(*columns, shapes, strict=True))
+        each = self._shapes(shapes, "shape_true", self._true, kept, rows)
+        return list(zip(locs, scales, each, strict=True))
 
     def _rows(
         self,
         data: Measurements,
         kept: Sequence[int],
-        true: list[Any],
-        noise: list[Any],
+        true: list[TrueParameters],
+        noise: list[Shapes],
         laws: tuple[Family, ...],
-        corr: Any,
+        corr: ArrayLike | None,
     ) -> np.ndarray:
         """(N, Nmod) log likelihoods of the `kept` variables."""
         models = _model_count((true, noise))
@@ -241,7 +269,7 @@ def _log_rows(
     method: str,
     accuracy: int,
     data: Measurements,
-    parameters: list[Any],
+    parameters: PyTree[Array],
     corr: Array | None,
 ) -> Array:
     marginals, noise = [], []
@@ -259,19 +287,19 @@ def _measured(true: object, error: object) -> object:
     return Convolution(error, true) if both else None
 
 
-def _model_count(parameters: Any) -> int:
+def _model_count(parameters: PyTree[np.ndarray]) -> int:
     counts = {array.shape[1] for array in jax.tree.leaves(parameters)}
     if len(counts - {1}) > 1:
         raise ValueError(f"The parameters describe {sorted(counts)} models. Make Nmod agree.")
     return max(counts)
 
 
-def _model(parameters: Any, number: int) -> Any:
+def _model(parameters: PyTree[np.ndarray], number: int) -> PyTree[np.ndarray]:
     """One model's parameters: a number, or one for each row."""
     return jax.tree.map(lambda a: a[:, min(number, a.shape[1] - 1)].squeeze(), parameters)
 
 
-def _by_row(given: Any, name: str, rows: int) -> np.ndarray:
+def _by_row(given: ArrayLike | None, name: str, rows: int) -> np.ndarray:
     array = np.asarray(unmasked(given), float)
     array = array.reshape(-1, 1) if array.ndim < 2 else array
     if array.ndim > 2 or len(array) not in (1, rows) or not array.shape[1]:
@@ -282,7 +310,7 @@ def _by_row(given: Any, name: str, rows: int) -> np.ndarray:
     return array
 
 
-def _by_cell(given: Any, name: str, present: np.ndarray) -> np.ndarray:
+def _by_cell(given: ArrayLike | None, name: str, present: np.ndarray) -> np.ndarray:
     """(Nobs, Nvar), as LEO-Py's code has it. The transpose, in its manual, is the second choice."""
     array = np.asarray(unmasked(given), float)
     for layout in (array, array.T):

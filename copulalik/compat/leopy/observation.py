@@ -1,11 +1,12 @@
 """A table in LEO-Py's columns."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations, permutations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from copulalik.data import DataError, Measurements
 from copulalik.data.problems import listed, refuse, rows_of, warn
@@ -31,6 +32,10 @@ class Observation:
         drop_missing: "any" or "all", to drop the rows where so many of the columns in use are NaN:
             values, errors, flags, limits, correlations and `auxiliary`.
         verbosity: 0 for silence.
+        prefix_value: how the names of the value columns start.
+        prefix_error, prefix_censored, prefix_lower_limit, prefix_upper_limit: what stands before a
+            variable's name in the columns of its errors, flags and limits.
+        prefix_correlation: the same for the correlation of two errors, as in `r_v0_v1`.
 
     Attributes:
         df, Nobs, num_var: the rows that were kept, their number, and the number of variables.
@@ -41,7 +46,7 @@ class Observation:
 
     def __init__(
         self,
-        df: Any,
+        df: "DataFrame | Mapping[str, ArrayLike] | np.ndarray",
         reference: str,
         variables: Sequence[str] | None = None,
         auxiliary: Sequence[str] | None = None,
@@ -171,7 +176,7 @@ class Observation:
                 corr[:, i, j] = corr[:, j, i] = mean
         return corr
 
-    def _measurements(self, offset: Any, error: np.ndarray) -> Measurements:
+    def _measurements(self, offset: float | np.ndarray, error: np.ndarray) -> Measurements:
         """The table less `offset`. A lower detection limit bounds the value from above."""
         lower, upper = (np.where(self.cv & (self.limt == t), self.lim, np.nan) for t in (-1, 1))
         return Measurements(

@@ -10,7 +10,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -34,13 +34,19 @@ __all__ = [
 ]
 
 
+Parameter = float | np.ndarray  # a shape, loc or scale, as SciPy hands it to a family's methods
+Parameters = tuple[Parameter, ...]
+Size = int | tuple[int, ...] | None
+RandomState = int | np.random.RandomState | np.random.Generator | None
+
+
 class Part(NamedTuple):
     """One component of a mixture: a SciPy family, by name, that starts at 0."""
 
-    share: Any
+    share: Parameter
     family: str
-    shapes: tuple[Any, ...]
-    scale: Any
+    shapes: Parameters
+    scale: Parameter
 
 
 class Mixed(scipy.stats.rv_continuous):
@@ -49,7 +55,7 @@ class Mixed(scipy.stats.rv_continuous):
     parts: Callable[..., list[Part]]
     shapes: str
 
-    def __init__(self, *args: Any, index: bool = False, **kwargs: Any) -> None:
+    def __init__(self, *args: object, index: bool = False, **kwargs: object) -> None:
         super().__init__(*args, **{**kwargs, "a": 0.0, "shapes": type(self).shapes})
         self.set_return_index(index)
 
@@ -57,7 +63,9 @@ class Mixed(scipy.stats.rv_continuous):
         """Whether `rvs` also says where its draws came from."""
         self._return_index = flag
 
-    def rvs(self, *args: Any, random_state: Any = None, **kwds: Any) -> Any:
+    def rvs(
+        self, *args: ArrayLike, random_state: RandomState = None, **kwds: ArrayLike
+    ) -> np.ndarray:
         """Random draws. After `set_return_index(True)`, stacked on a row of 0 or 1 for z and for Z.
 
         The two rows are independent. Where both hold 1, the draw is from the part with share Z.
@@ -75,7 +83,7 @@ class Mixed(scipy.stats.rv_continuous):
         draws = self._rvs(*(named | flags).values(), size=size, random_state=rng)
         return np.array([loc + scale * draws, *flags.values()])
 
-    def prob_component(self, x: ArrayLike, *args: Any, **kwds: Any) -> np.ndarray:
+    def prob_component(self, x: ArrayLike, *args: ArrayLike, **kwds: ArrayLike) -> np.ndarray:
         """(parts, N): the chance that each `x` came from each part. NaN outside the support."""
         shapes, loc, scale = self._parse_args(*args, **kwds)
         shares, terms = self._each("logpdf", (np.asarray(x) - loc) / scale, shapes)
@@ -83,53 +91,55 @@ class Mixed(scipy.stats.rv_continuous):
             terms = np.log(shares) + terms
             return np.exp(terms - logsumexp(terms, 0))
 
-    def rvs_component(self, x: ArrayLike, *args: Any, **kwds: Any) -> np.ndarray:
+    def rvs_component(self, x: ArrayLike, *args: ArrayLike, **kwds: ArrayLike) -> np.ndarray:
         """A part for each `x`, drawn from `prob_component`, or -1 where that is NaN."""
         reached = self.prob_component(x, *args, **kwds).cumsum(0)
         chosen = (reached[:-1] <= self.random_state.uniform(size=reached.shape[1:])).sum(0)
         return np.where(np.isnan(reached[-1]), -1, chosen)
 
-    def _each(self, method: str, at: Any, shapes: tuple[Any, ...]) -> tuple[Any, Any]:
+    def _each(self, method: str, at: ArrayLike, shapes: Parameters) -> list[np.ndarray]:
         """The parts' shares, and what a method gives for each, along a new first axis."""
         parts = self.parts(*shapes)
         found = [getattr(_scipy(p), method)(at, *p.shapes, scale=p.scale) for p in parts]
-        return np.split(np.array(np.broadcast_arrays(*(p.share for p in parts), *found)), 2)  # type: ignore[return-value]
+        return np.split(np.array(np.broadcast_arrays(*(p.share for p in parts), *found)), 2)
 
-    def _mean_of(self, method: str, at: Any, shapes: tuple[Any, ...]) -> Any:
+    def _mean_of(self, method: str, at: ArrayLike, shapes: Parameters) -> np.ndarray:
         shares, terms = self._each(method, at, shapes)
         return (shares * np.where(shares > 0, terms, 0.0)).sum(0)
 
-    def _argcheck(self, *shapes: Any) -> Any:
-        valid = np.True_
+    def _argcheck(self, *shapes: Parameter) -> np.ndarray:
+        valid = np.array(True)
         for name, value in zip(self.shapes.split(", "), shapes, strict=True):
             valid = valid & ((value >= 0) & (value <= 1) if name in "zZ" else value > 0)
         return valid
 
-    def _pdf(self, x: Any, *shapes: Any) -> Any:
+    def _pdf(self, x: np.ndarray, *shapes: Parameter) -> np.ndarray:
         return self._mean_of("pdf", x, shapes)
 
-    def _logpdf(self, x: Any, *shapes: Any) -> Any:
+    def _logpdf(self, x: np.ndarray, *shapes: Parameter) -> np.ndarray:
         shares, terms = self._each("logpdf", x, shapes)
         return logsumexp(terms, 0, shares)
 
-    def _cdf(self, x: Any, *shapes: Any) -> Any:
+    def _cdf(self, x: np.ndarray, *shapes: Parameter) -> np.ndarray:
         return self._mean_of("cdf", x, shapes)
 
-    def _sf(self, x: Any, *shapes: Any) -> Any:
+    def _sf(self, x: np.ndarray, *shapes: Parameter) -> np.ndarray:
         return self._mean_of("sf", x, shapes)
 
-    def _munp(self, n: int, *shapes: Any) -> Any:
+    def _munp(self, n: int, *shapes: Parameter) -> np.ndarray:
         return self._mean_of("moment", n, shapes)
 
-    def _ppf(self, q: Any, *shapes: Any) -> Any:
+    def _ppf(self, q: np.ndarray, *shapes: Parameter) -> np.ndarray:
         ends = self._each("ppf", q, shapes)[1]  # the quantile lies between those of the parts
         return _crossing(lambda x: self._cdf(x, *shapes) >= q, ends.min(0), ends.max(0))[1]
 
-    def _isf(self, q: Any, *shapes: Any) -> Any:
+    def _isf(self, q: np.ndarray, *shapes: Parameter) -> np.ndarray:
         ends = self._each("isf", q, shapes)[1]
         return _crossing(lambda x: self._sf(x, *shapes) <= q, ends.min(0), ends.max(0))[1]
 
-    def _rvs(self, *shapes: Any, size: Any = None, random_state: Any = None) -> Any:
+    def _rvs(
+        self, *shapes: Parameter, size: tuple[int, ...], random_state: np.random.RandomState
+    ) -> np.ndarray:
         pick, quantile = random_state.uniform(size=(2, *size))
         shares, draws = self._each("ppf", quantile, shapes)
         chosen = (shares.cumsum(0)[:-1] <= pick).sum(0)
@@ -166,7 +176,13 @@ def find_cdf_limits(
 ) -> tuple[np.ndarray | int, ...]:
     """The closest limits within (a, b) at which the cdf `f(x, *args)` is <= q and >= 1 - q.
 
-    `exponent` is accepted and not needed. `return_iterations` adds the steps taken for each limit.
+    Args:
+        q: the probability in each tail.
+        f, args: the cdf, and its shapes, which may be arrays.
+        a, b: the ends of the support.
+        exponent: accepted and not needed.
+        maxiter: the most bisections; 64 reach neighbouring floats.
+        return_iterations: also give the steps taken for each limit.
     """
     shapes, steps = [np.asarray(shape) for shape in args], min(maxiter, 64)
     start = np.full(np.broadcast_shapes((1,), *(shape.shape for shape in shapes)), float(a))
@@ -179,17 +195,21 @@ def find_cdf_limits(
 
 
 def nearest_psd(A: ArrayLike) -> np.ndarray:
-    """The symmetric positive semidefinite matrix closest to `A` in the Frobenius norm."""
+    """The symmetric positive semidefinite matrix closest to `A` in the Frobenius norm.
+
+    Args:
+        A: a square matrix.
+    """
     symmetric = np.add(A, np.transpose(A)) / 2
     return (symmetric + scipy.linalg.polar(symmetric)[1]) / 2
 
 
-def _scipy(part: Part) -> Any:
+def _scipy(part: Part) -> scipy.stats.rv_continuous:
     return getattr(scipy.stats, part.family)
 
 
 def _mixed(name: str, zeros: bool, outliers: str | None) -> Mixed:
-    def parts(a: Any, *rest: Any) -> list[Part]:
+    def parts(a: Parameter, *rest: Parameter) -> list[Part]:
         found = [Part(1 - rest[1] if zeros else 1.0, "gamma", (a,), 1.0)]
         found += [Part(rest[1], "halfnorm", (), rest[0])] if zeros else []
         if outliers is None:

@@ -1,6 +1,6 @@
 """Hand draws, and the log likelihood of each row under each draw, to ArviZ."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,12 @@ from copulalik.inference.model import sites
 from copulalik.inference.planning.planner import as_fitted
 from copulalik.inference.result.fit import Fit
 
+if TYPE_CHECKING:
+    from arviz import InferenceData
+    from xarray import DataArray, DataTree
+
+Coordinates = dict[str, np.ndarray | list[str]]  # the ticks of each axis
+
 
 def pointwise(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """By data site, (chains, draws, rows) log likelihoods and the numbers of those rows.
@@ -22,7 +28,7 @@ def pointwise(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     problem, points = as_fitted(fit), fit.point_draws
     assert points is not None
 
-    def terms(z: Array, arrays: list[Array]) -> Any:
+    def terms(z: Array, arrays: list[Array]) -> dict[str, tuple[Array, Array]]:
         found = {}
         for name, site in problem.run(z, arrays).data_sites().items():
             if isinstance(site["fn"], dist.Unit) and not site["fn"].batch_shape:
@@ -38,7 +44,7 @@ def pointwise(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
             )
         return found
 
-    def chain(z: Array, arrays: list[Array]) -> Any:
+    def chain(z: Array, arrays: list[Array]) -> dict[str, tuple[Array, Array]]:
         found = jax.lax.map(lambda z: terms(z, arrays), z)
         return {name: (rows, used[0]) for name, (rows, used) in found.items()}
 
@@ -52,7 +58,7 @@ def pointwise(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     }
 
 
-def observations(fit: Fit) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
+def observations(fit: Fit) -> dict[str, tuple[np.ndarray, Coordinates]]:
     """By data site, the values in the same rows, and their axes. A limit or a gap is NaN."""
     problem, point = fit._fitted()
     with problem.precision():
@@ -62,7 +68,7 @@ def observations(fit: Fit) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
             if isinstance(site["fn"], dist.Unit) or not used.any():
                 continue
             values = np.broadcast_to(site["value"], used.shape + event)[used]
-            axes: dict[str, Any] = {f"{name}_row": np.flatnonzero(used)}
+            axes: Coordinates = {f"{name}_row": np.flatnonzero(used)}
             if (table := sites.observed_in(site["fn"])) is None or len(event) > 1:
                 axes |= {f"{name}_dim_{k}": np.arange(size) for k, size in enumerate(event)}
             elif event == (1,):
@@ -78,19 +84,19 @@ def _legal(name: str) -> str:
     return name.replace("/", "\N{DIVISION SLASH}")
 
 
-def to_arviz(fit: Fit, log_likelihood: bool) -> Any:
+def to_arviz(fit: Fit, log_likelihood: bool) -> "InferenceData | DataTree":
     """The groups "posterior", "log_likelihood", "observed_data" and, for NUTS, "sample_stats"."""
     if not fit.draws:
         raise ValueError('ArviZ needs draws, and this fit has none. Fit with inference="nuts".')
     arviz, xarray = (extra(name, "to_arviz") for name in ("arviz", "xarray"))
     chains, draws = next(iter(fit.draws.values())).shape[:2]
-    lead = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    lead: Coordinates = {"chain": np.arange(chains), "draw": np.arange(draws)}
 
-    def variable(array: np.ndarray, axes: dict[str, Any], first: dict[str, Any] = lead) -> Any:
+    def variable(array: np.ndarray, axes: Coordinates, first: Coordinates = lead) -> "DataArray":
         coords = first | {_legal(axis): ticks for axis, ticks in axes.items()}
         return xarray.DataArray(array, coords, list(coords))
 
-    groups: dict[str, dict[str, Any]] = {"posterior": {}}
+    groups: dict[str, dict[str, DataArray]] = {"posterior": {}}
     for name, array in fit.draws.items():
         labels = list(fit.labels.get(name, ()))
         ticks = [labels if size == len(labels) else np.arange(size) for size in array.shape[2:]]

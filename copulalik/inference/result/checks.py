@@ -4,9 +4,11 @@ import inspect
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from copulalik.inference.errors import sandwich
 from copulalik.inference.model import processes, sites
@@ -17,6 +19,7 @@ from copulalik.inference.planning import bias
 from copulalik.inference.planning.planner import Planner, as_fitted
 from copulalik.inference.result import basis
 from copulalik.inference.result.fit import Fit, FitWarning, visible
+from copulalik.selection.injections import InjectionReport
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 MATTERS = 0.05  # a tenth of the drop in log likelihood at one standard error
@@ -24,14 +27,16 @@ APPROXIMATE = "The selection is an approximation. Pass this fit to reweight for 
 _PACKAGE = str(Path(__file__).parents[2])
 
 
-def require_counts(least: int, **counts: Any) -> None:
+def require_counts(least: int, **counts: object) -> None:
     """Refuse any option that is not a whole number of at least `least`."""
     for name, count in counts.items():
         if not isinstance(count, int | np.integer) or count < least:
             raise ValueError(f"{name} is {count!r}, but must be a whole number, at least {least}.")
 
 
-def same_everywhere(problem: Problem, init: Mapping[str, Any] | None, *options: Any) -> None:
+def same_everywhere(
+    problem: Problem, init: Mapping[str, ArrayLike] | None, *options: object
+) -> None:
     """Refuse options that would send the processes of one fit different ways."""
     if problem.distributed:
         start = {name: np.asarray(value).tolist() for name, value in sorted((init or {}).items())}
@@ -106,7 +111,7 @@ def _with_selection(fit: AnyFit, problem: Problem, point: np.ndarray) -> AnyFit:
     if not problem.outline.selected:
         return fit
 
-    def reports(z: Any, arrays: list[Any]) -> list[Any]:
+    def reports(z: Array, arrays: list[Array]) -> list[tuple[InjectionReport | None, bool]]:
         tables = (sites.observed_in(s["fn"]) for s in problem.run(z, arrays).data_sites().values())
         return [(t.injection_report(), t.approximate) for t in tables if t is not None]
 
@@ -126,7 +131,7 @@ def check_support(problem: Problem, z: np.ndarray) -> None:
                 observed.check_support()
 
 
-def moved_start(init: Mapping[str, Any] | None, first: Point) -> list[str]:
+def moved_start(init: Mapping[str, ArrayLike] | None, first: Point) -> list[str]:
     """A warning if the starting values that were asked for could not be used."""
     if not init or first.value < np.inf:
         return []
