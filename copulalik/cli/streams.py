@@ -15,6 +15,9 @@ class _Tolerant:
     def __getattr__(self, name: str) -> object:
         return getattr(self._stream, name)
 
+    def flush(self) -> None:
+        self._stream.flush()
+
     def write(self, text: str) -> int:
         try:
             self._stream.write(text)

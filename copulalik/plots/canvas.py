@@ -7,7 +7,6 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from copulalik.data.display import printable
 from copulalik.data.problems import extra, listed
@@ -113,7 +112,7 @@ def in_logs(log: bool | str | Sequence[str] | None, names: Sequence[str]) -> set
     return set(names if log is True else chosen(log, names, "log"))
 
 
-def probabilities(levels: ArrayLike) -> list[float]:
+def probabilities(levels: float | Sequence[float]) -> list[float]:
     """The checked levels, in rising order."""
     found = sorted(set(np.ravel(levels).tolist()))
     if not found or not all(0 < level < 1 for level in found):

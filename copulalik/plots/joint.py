@@ -121,8 +121,8 @@ def _skewed(ends: np.ndarray, points: np.ndarray) -> bool:
 
 def _framed(ax: Axes, picture: _Picture, i: int, j: int) -> None:
     _joint(ax, picture, i, j)
-    top = ax.inset_axes([0, 1.02, 1, 0.2], sharex=ax)
-    side = ax.inset_axes([1.02, 0, 0.2, 1], sharey=ax)
+    top = ax.inset_axes((0, 1.02, 1, 0.2), sharex=ax)
+    side = ax.inset_axes((1.02, 0, 0.2, 1), sharey=ax)
     _marginal(top, picture, i, ax.get_xlim())
     _marginal(side, picture, j, ax.get_ylim(), upright=True)
     for margin, height in ((top, top.yaxis), (side, side.xaxis)):

@@ -150,7 +150,9 @@ def _chains(path: Axes, side: Axes, chains: np.ndarray, diverging: np.ndarray | 
     edges = np.histogram_bin_edges(chains[np.isfinite(chains)], 30)
     for number, chain in enumerate(chains):
         path.plot(chain, lw=0.5, alpha=0.7, color=f"C{number}", rasterized=chains.size > 20000)
-        side.hist(chain, edges, histtype="step", orientation="horizontal", color=f"C{number}")
+        side.hist(
+            chain, edges.tolist(), histtype="step", orientation="horizontal", color=f"C{number}"
+        )
     if diverging is not None and diverging.any():
         path.plot(np.nonzero(diverging)[1], chains[diverging], "kx", ms=4, label="divergent")
     path.margins(x=0)

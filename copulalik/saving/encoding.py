@@ -66,7 +66,7 @@ class Encoder:
         if any(value is kind for kind in (float, np.float32, np.float64)) or (
             isinstance(value, np.dtype | type(jax.numpy.float32))
         ):
-            return np.dtype(value).name
+            return np.dtype(value).name  # type: ignore[call-overload]
         if key := key_of(names.RECORDS, type(value)):
             return {"record": [key, self.fields(fields_of(value))]}
         if (key := key_of(names.CONSTRUCTORS, type(value))) and _rebuilds(value):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 LIST = Path(__file__).with_name("public_names.txt")
 MODULES = ["", ".datasets", ".plots", ".compat.leopy", ".compat.linmix", ".compat.sklearn"]
+CONVENTIONAL = {"self", "validate_args", "intermediates"}  # NumPyro gives these their meaning
 
 
 def is_ours(thing):
@@ -70,18 +71,28 @@ def documented(doc):
     return set(re.findall(r"\w+", " ".join(heads)))
 
 
-def undocumented(thing):
-    if not arguments(thing):
+def undocumented(thing, owner=None):
+    """The arguments that neither `thing` documents, nor what it inherits from or overrides."""
+    if not (arguments(thing) and is_ours(thing)) or thing.__name__ == "tree_unflatten":
         return []
-    # A class may leave the fields that it inherits to its base.
-    owners = filter(is_ours, thing.__mro__) if inspect.isclass(thing) else [thing]
-    known = {"self"}.union(*(documented(inspect.getdoc(owner) or "") for owner in owners))
-    signature = inspect.signature(thing.__init__ if inspect.isclass(thing) else thing)
-    return [name for name in signature.parameters if name not in known]
+    if inspect.isclass(thing):
+        sources = [*filter(is_ours, thing.__mro__)]
+        thing = thing.__new__ if issubclass(thing, tuple) else thing.__init__
+    else:
+        bases = owner.__mro__ if owner else ()
+        sources = [thing, *(getattr(b, thing.__name__) for b in bases if thing.__name__ in vars(b))]
+    known = CONVENTIONAL.union(*(documented(inspect.getdoc(source) or "") for source in sources))
+    return [n for n in inspect.signature(thing).parameters if n not in known and n[0] != "_"]
+
+
+def gaps():
+    found = public()
+    each = {name: undocumented(found[name], found.get(name.rpartition(".")[0])) for name in found}
+    return {name: missing for name, missing in each.items() if missing}
 
 
 def test_every_public_function_documents_its_arguments():
-    assert {name: gaps for name, thing in public().items() if (gaps := undocumented(thing))} == {}
+    assert gaps() == {}
 
 
 def test_an_argument_that_is_only_mentioned_counts_as_undocumented():

@@ -208,7 +208,7 @@ def test_a_maximum_has_a_normal_corner(saved):
     assert_allclose([middle, (high - low) / 2], [fit.params["loc"], fit.stderr["loc"]], 0.03)
 
 
-def test_the_turnbull_cdf_estimate_is_kaplan_and_meiers():
+def test_turnbulls_estimate_is_kaplan_and_meiers():
     rng = np.random.default_rng(0)
     true, stop = rng.exponential(size=(2, 3, 60))
     value, lower = np.where(true < stop, true, nan), np.where(true < stop, -inf, stop)

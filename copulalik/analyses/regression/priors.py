@@ -78,7 +78,7 @@ class Width(transforms.Transform):
         return soft + jnp.log(-jnp.expm1(-soft))
 
     def log_abs_det_jacobian(
-        self, z: ArrayLike, width: ArrayLike, intermediates: object = None
+        self, z: Array, width: ArrayLike, intermediates: object = None
     ) -> Array:
         return jnp.log(jnp.hypot(self.knee, width) / self.steps) - jax.nn.softplus(-z)
 

@@ -77,6 +77,8 @@ class RegressionFit(Fit):
 
     Attributes:
         data: the predictors, then the responses.
+        design: which predictors are exact, and the form of the model.
+        units: the centres and spreads of the data, which set the sampler's coordinates.
     """
 
     data: Measurements

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 Entry = TypeVar("Entry")
-GivenFamily = Family | rv_continuous
+GivenFamily: TypeAlias = Family | rv_continuous
 ByVariable = Sequence[ArrayLike | None]
 Shapes = list[np.ndarray]  # each (1 or Nobs, 1 or Nmod), as are loc and scale
 TrueParameters = tuple[np.ndarray, np.ndarray, Shapes]  # a variable's loc, scale and shapes
@@ -122,7 +122,7 @@ class Likelihood:
         present = obs.cv | ~np.isnan(obs.v)
         absent = noisy & present & np.isnan(obs.ev)
         refuse(absent, obs.variables, "there is no error", "Give one, or set its p_cond to None")
-        if np.ndim(rescale_cond) == 0 and not rescale_cond:
+        if rescale_cond is None or (np.ndim(rescale_cond) == 0 and not rescale_cond):
             if rescale_cond is not None:
                 warn(
                     "As in LEO-Py, rescale_cond=0 leaves the errors alone. p_cond=None drops them."
@@ -171,9 +171,9 @@ class Likelihood:
         self, v: "ArrayLike | DataFrame | Mapping[str, ArrayLike] | Observation"
     ) -> np.ndarray:
         if hasattr(v, "keys"):
-            names = self.obs.variables if self.obs else []
-            names = names if all(name in v for name in names) else []
-            v = Observation(v, "true values", names or numbered(v) or list(v), verbosity=0)
+            columns, names = list(v.keys()), self.obs.variables if self.obs else []
+            names = names if all(name in columns for name in names) else []
+            v = Observation(v, "true values", names or numbered(columns) or columns, verbosity=0)
         if isinstance(v, Observation):
             return v.v
         values: np.ndarray = np.ma.filled(np.ma.array(v, float, ndmin=1), np.nan)
@@ -182,7 +182,8 @@ class Likelihood:
         return values[:, None] if values.ndim == self.num_var == 1 else np.atleast_2d(values)
 
     def _each(self, given: Sequence[Entry], name: str) -> list[Entry]:
-        entries = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+        listing = np.iterable(given) and not isinstance(given, str)
+        entries: list = list(given) if listing else [given]
         if len(entries) != self.num_var:
             raise ValueError(f"{name} must list {self.num_var} entries, one for each variable.")
         return entries
@@ -301,10 +302,10 @@ def _model(parameters: PyTree[np.ndarray], number: int) -> PyTree[np.ndarray]:
 
 def _by_row(given: ArrayLike | None, name: str, rows: int) -> np.ndarray:
     array = np.asarray(unmasked(given), float)
-    array = array.reshape(-1, 1) if array.ndim < 2 else array
+    shape, array = array.shape, array.reshape(-1, 1) if array.ndim < 2 else array
     if array.ndim > 2 or len(array) not in (1, rows) or not array.shape[1]:
         raise ValueError(
-            f"{name} has shape {np.shape(given)}. Give a number, ({rows},) for the rows, (1, Nmod) "
+            f"{name} has shape {shape}. Give a number, ({rows},) for the rows, (1, Nmod) "
             f"for several models, or ({rows}, Nmod)."
         )
     return array

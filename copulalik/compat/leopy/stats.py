@@ -37,7 +37,8 @@ __all__ = [
 Parameter = float | np.ndarray  # a shape, loc or scale, as SciPy hands it to a family's methods
 Parameters = tuple[Parameter, ...]
 Size = int | tuple[int, ...] | None
-RandomState = int | np.random.RandomState | np.random.Generator | None
+Generator = np.random.RandomState | np.random.Generator
+RandomState = int | Generator | None
 
 
 class Part(NamedTuple):
@@ -138,7 +139,7 @@ class Mixed(scipy.stats.rv_continuous):
         return _crossing(lambda x: self._sf(x, *shapes) <= q, ends.min(0), ends.max(0))[1]
 
     def _rvs(
-        self, *shapes: Parameter, size: tuple[int, ...], random_state: np.random.RandomState
+        self, *shapes: Parameter, size: tuple[int, ...], random_state: Generator
     ) -> np.ndarray:
         pick, quantile = random_state.uniform(size=(2, *size))
         shares, draws = self._each("ppf", quantile, shapes)

@@ -48,6 +48,7 @@ class Fit(Estimates):
         log_likelihood: at the estimate; for draws, at the one of highest posterior density.
         converged: false if the search or the chains failed, a parameter is on a boundary or the
             Hessian is singular. `warnings` says which.
+        warnings: what needs care, each also issued as a `FitWarning`.
         draws: name -> (chains, draws, ...). It is empty for a point estimate.
         r_hat, ess: rank-normalised split R-hat and bulk effective sample size, by name.
         divergences, diverging: for NUTS, how many trajectories diverged, and which.
@@ -55,6 +56,7 @@ class Fit(Estimates):
         accuracy_shift: the change in log likelihood under the next finer rule, if checked.
         labels: for an array parameter, a name for each index along its axes.
         problem, point: the model with its data, and the result in its unconstrained coordinates.
+        point_draws: the draws in those coordinates, (chains, draws, D).
         reweighting: for a result of `reweight`, the weights, their effective size and k-hat.
         detached: for a fit loaded without its model, its "method", "recipe" and the "reason".
         errors: where `stderr` comes from: "hessian", "sandwich", "bootstrap" or "draws".

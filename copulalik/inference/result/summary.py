@@ -126,7 +126,9 @@ def _cells(fit: Estimates, name: str, index: tuple[int, ...]) -> list[str]:
         return [f"{value:.10g}", "fixed"]
     cells = [_rounded(value, error), _rounded(error, error)]
     if name in fit.draws:
-        interval = np.quantile(fit.draws[name][:, :, *index], [0.025, 0.975])
+        interval = np.quantile(
+            np.moveaxis(fit.draws[name], (0, 1), (-2, -1))[index], [0.025, 0.975]
+        )
         cells += [_rounded(end, error) for end in interval]
         cells += [f"{np.asarray(fit.ess[name])[index]:.0f}"]
         cells += [f"{np.asarray(fit.r_hat[name])[index]:.3f}"]
