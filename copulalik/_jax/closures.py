@@ -1,34 +1,40 @@
 """Make what a function closes over explicit, so that a custom derivative can see it."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, ShapeDtypeStruct
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import PyTree
 
-INDEX = jax.ShapeDtypeStruct((), jnp.int32)
+INDEX = ShapeDtypeStruct((), jnp.int32)
 
 
 def hoist(
-    function: Callable[..., Array], *examples: Any
-) -> tuple[Callable[..., Array], list[Array], Any]:
-    """`function` with no closure, the arrays that it closed over, and its result's type.
+    function: Callable[..., Array], *examples: Array | ShapeDtypeStruct
+) -> tuple[Callable[..., Array], list[Array], ShapeDtypeStruct]:
+    """Closure conversion: `function` with no closure, the arrays it closed over, its result's type.
 
-    The new function takes a list that starts with those arrays, and any further flat arguments.
+    The new function takes a list of those arrays, and then arguments like the `examples`.
     """
-    traced = jax.make_jaxpr(function)(*examples)
-    jaxpr, closed = traced.jaxpr, len(traced.consts)
+    types = [ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in examples]
+    # Equinox does not trace a function that has no closure; the lambda always has one.
+    converted: PyTree = eqx.filter_closure_convert(
+        lambda *args: jnp.asarray(function(*args)), *types
+    )
+    arrays, static = eqx.partition(converted, eqx.is_array_like)
+    leaves, structure = jax.tree.flatten(arrays)
 
-    def evaluate(inputs: Sequence[Array], *rest: Array) -> Array:
-        return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs[:closed]))(*inputs[closed:], *rest)[0]
+    def evaluate(closed: Sequence[Array], *args: Array) -> Array:
+        filled = eqx.combine(jax.tree.unflatten(structure, closed), static)
+        return filled(*(jnp.asarray(x, like.dtype) for x, like in zip(args, types, strict=True)))
 
-    return evaluate, list(map(jnp.asarray, traced.consts)), traced.out_avals[0]
+    return evaluate, list(map(jnp.asarray, leaves)), converted.out_struct
 
 
-def moving_inputs(tangents: Sequence[Any]) -> dict[int, Array]:
+def moving_inputs(tangents: Sequence[Array | SymbolicZero]) -> dict[int, Array]:
     """The tangents that are not zero, by position."""
     return {
         i: tangent
@@ -38,9 +44,9 @@ def moving_inputs(tangents: Sequence[Any]) -> dict[int, Array]:
 
 
 def with_gradient(
-    evaluate: Callable[..., Array], moving: dict[int, Array]
+    evaluate: Callable[..., Array], moving: Iterable[int]
 ) -> Callable[..., tuple[Array, dict[int, Array]]]:
-    """A hoisted function that also returns its gradient in the moving inputs."""
+    """A hoisted function that also returns its gradient in the inputs at the `moving` positions."""
     positions = tuple(moving)
 
     def both(inputs: Sequence[Array], *rest: Array) -> tuple[Array, dict[int, Array]]:

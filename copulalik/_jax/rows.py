@@ -1,23 +1,19 @@
 """Evaluate a scalar function of one row over a table, in chunks.
 
-Under differentiation each chunk returns its rows' own gradients, so no intermediate outlives its
-chunk: memory is bounded, temporaries stay in cache, and a chunk can branch on what its rows need.
+Even under differentiation no intermediate outlives its chunk. So memory is bounded, temporaries
+stay in cache, and a chunk can branch on what its rows need.
 """
 
-import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
-from copulalik._jax import sharding
+from copulalik._jax import backends, sharding
 from copulalik._jax.closures import INDEX
-from copulalik._jax.row_primitive import Kind, over_chunks, without_closure
-from copulalik._jax.tracing import is_tracer
 
-PyTree = Any
 MOST_SLOPES = 2**25  # numbers that a gradient may keep; a longer table is taken in blocks
 
 
@@ -25,10 +21,10 @@ def map_rows(
     function: Callable[[PyTree, Array], Array],
     rows: PyTree,
     *,
-    level: Array | None = None,
-    group: Array | int = 0,
+    level: Int[Array, " rows"] | None = None,
+    group: Int[Array, " rows"] | int = 0,
     chunk: int = 128,
-) -> Array:
+) -> Float[Array, " rows"]:
     """`function(row, level)` for each row, as an (N,) array that can be differentiated freely.
 
     Every leaf of `rows` has N leading entries; `function` closes over whatever the rows share.
@@ -47,36 +43,39 @@ def map_rows(
     def walk(leaves: list[Array], levels: Array) -> Array:
         own = leaves[: len(leaves) - grouped]
         one_row = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in own]
-        traced, shared = without_closure(
-            lambda row, top: function(jax.tree.unflatten(tree, row), top), one_row, INDEX
+        over_chunks, slopes_per_row = backends.active().prepare(
+            lambda row, top: function(jax.tree.unflatten(tree, row), top), one_row
         )
 
         def block(leaves: list[Array], levels: Array) -> Array:
             groups = None if level is None else leaves[-1] if grouped else 0
-            return _map_block(traced, shared, leaves[: len(own)], levels, groups, chunk)
+            return _map_block(over_chunks, leaves[: len(own)], levels, groups, chunk)
 
-        # Each row has its own slope in everything that the rows share.
-        width = sum(x.size for x in shared if is_tracer(x))
-        slopes = len(levels) * (width + sum(math.prod(x.shape) for x in one_row))
+        slopes = len(levels) * slopes_per_row
         if slopes <= MOST_SLOPES:
             return block(leaves, levels)
         return sharding.in_blocks(
             block, leaves, levels, min(8 * slopes // MOST_SLOPES, len(levels))
         )
 
-    if count and sharding.device_count() > 1:
+    if not count:
+        one_row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
+        return jnp.zeros(0, jax.eval_shape(function, one_row, INDEX).dtype)
+    if sharding.device_count() > 1:
         return sharding.on_devices(walk, leaves, levels)
     return walk(leaves, levels)
 
 
 def _map_block(
-    traced: Any, shared: list[Array], leaves: list[Array], levels: Array, group: Any, chunk: int
+    over_chunks: backends.ChunkMap,
+    leaves: list[Array],
+    levels: Array,
+    group: Array | int | None,
+    chunk: int,
 ) -> Array:
     """The rows' values. With no `group`, they stay in their order."""
-    if (count := len(levels)) == 0:
-        return jnp.zeros(0, traced.out_avals[0].dtype)
-
-    chunks, lanes = _cut(count, chunk)
+    count = len(levels)
+    chunks, lanes = _chunk_shape(count, chunk)
     order = None
     if group is not None and chunks > 1:
         order = jnp.argsort(jnp.where(levels < 0, -1, levels + (group << 16)).astype(jnp.int32))
@@ -90,16 +89,13 @@ def _map_block(
         return x if lanes == 1 else jnp.moveaxis(x.reshape(chunks, lanes, *x.shape[1:]), 1, -1)
 
     tops = arranged(levels).reshape(chunks, lanes).max(1)
-    own = Kind.CHUNK if lanes == 1 else Kind.ROW
-    kinds = [Kind.SHARED] * len(shared) + [own] * len(leaves) + [Kind.CHUNK]
-    (values,) = over_chunks(traced, [*shared, *map(arranged, leaves), tops], kinds, lanes)
-    values = values.ravel()[:count]
+    values = over_chunks(list(map(arranged, leaves)), tops, lanes).ravel()[:count]
     if order is not None:
         values = jnp.zeros_like(values).at[order].set(values, unique_indices=True)
     return values if group is None else jnp.where(levels < 0, 0.0, values)
 
 
-def _cut(count: int, most: int) -> tuple[int, int]:
+def _chunk_shape(count: int, most: int) -> tuple[int, int]:
     """The number and size of equal chunks. A size that fills the vector registers runs best."""
     chunks = -(-count // most)
     size = -(-count // chunks)

@@ -8,7 +8,7 @@ from compiling import quick_jit
 from jax import lax
 from numpy.testing import assert_allclose
 
-from copulalik._jax.lane_rules import largest, where_needed
+from copulalik._jax.dynamic_loops import largest, where_needed
 from copulalik._jax.rows import map_rows
 from copulalik.numerics.special import normal
 

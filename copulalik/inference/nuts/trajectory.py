@@ -200,11 +200,11 @@ def _grow(s: ChainState, settings: NutsSettings, uniforms: Array) -> ChainState:
     row = jnp.concatenate([s.chosen, jnp.stack([x.astype(s.chosen.dtype) for x in statistics])])
     s = s._replace(record=jax.lax.dynamic_update_index_in_dim(s.record, row, s.done, 0))
     shortfall = settings.target_accept - acceptance
-    s = _where(ended & settings.adapt, s, tuning=_tuned(s.tuning, shortfall))
+    s = _where(ended & settings.adapt, s, tuning=dual_averaging(s.tuning, shortfall))
     return _where(ended, s, length=0, done=s.done + 1)
 
 
-def _tuned(tuning: Array, shortfall: Array) -> Array:
+def dual_averaging(tuning: Array, shortfall: Array) -> Array:
     """One step of dual averaging, with Hoffman & Gelman's constants."""
     _, average, mean, count, anchor = tuning
     count += 1

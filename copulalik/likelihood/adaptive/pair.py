@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from copulalik._jax.dynamic_loops import log_sum_blocks
-from copulalik._jax.lane_rules import largest, where_needed
+from copulalik._jax.dynamic_loops import largest, log_sum_blocks, where_needed
 from copulalik.likelihood.adaptive.axis import (
     AdaptiveAxis,
     AxisPoints,

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from copulalik._jax.dynamic_loops import rarely
-from copulalik._jax.lane_rules import where_needed
+from copulalik._jax.dynamic_loops import rarely, where_needed
 from copulalik.likelihood.cells import closed_forms, latent, trapezoid
 from copulalik.likelihood.cells.cell import Cell
 from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth, is_normal

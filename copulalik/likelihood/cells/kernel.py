@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
-from copulalik._jax.lane_rules import where_needed
+from copulalik._jax.dynamic_loops import where_needed
 from copulalik.likelihood.cells.cell import Cell
 from copulalik.likelihood.cells.latent import Scored, interval_width
 from copulalik.numerics.special import normal

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from copulalik._jax.lane_rules import where_needed
+from copulalik._jax.dynamic_loops import where_needed
 from copulalik.numerics.logspace import safe_log
 from copulalik.numerics.special import elementary
 

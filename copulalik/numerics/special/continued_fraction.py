@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from copulalik._jax.lane_rules import largest
+from copulalik._jax.dynamic_loops import largest
 from copulalik.numerics.special import elementary
 
 _STRIDE = 2

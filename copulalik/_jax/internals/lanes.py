@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from copulalik._jax.lane_rules import CHEAP, ELEMENTWISE, MOVES, RULES, largest_p
+from copulalik._jax.internals.lane_rules import CHEAP, ELEMENTWISE, MOVES, RULES, largest_p
 
 _CALLS = frozenset(
     ["jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"]

@@ -1,22 +1,27 @@
-"""A JAX operation that runs one row's function over the chunks of a table.
+"""A JAX primitive that runs one row's function over the chunks of a table.
 
-Being an operation, it is differentiated as a whole: its derivative is the same operation on the
+Being a primitive, it is differentiated as a whole: its derivative is the same primitive on the
 row's gradient. No intermediate outlives its chunk, and only the version that is used gets lowered.
 """
 
 import enum
 import functools
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from typing import TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, ShapeDtypeStruct
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
+from jaxtyping import PyTree
 
-from copulalik._jax.closures import with_gradient
-from copulalik._jax.lanes import Lanes, Value
+from copulalik._jax.closures import INDEX, with_gradient
+from copulalik._jax.fallback import warn_of_fallback
+from copulalik._jax.internals.lanes import Lanes, Value
+from copulalik._jax.tracing import is_tracer
 
 
 class Kind(enum.Enum):
@@ -27,6 +32,12 @@ class Kind(enum.Enum):
     ROW = enum.auto()  # (chunks, ..., lanes)
 
 
+class _Parameters(TypedDict):
+    row: ClosedJaxpr
+    kinds: tuple[Kind, ...]
+    lanes: int
+
+
 _chunked = Primitive("over_chunks")
 _chunked.multiple_results = True
 # Later JAX would ask for a rule to expand composite operations, such as einsum, within `row`.
@@ -34,7 +45,21 @@ _chunked.multiple_results = True
 _chunked.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 
 
-def over_chunks(
+def prepare(
+    function: Callable[[list[Array], Array], Array], one_row: Sequence[ShapeDtypeStruct]
+) -> tuple[Callable[[list[Array], Array, int], Array], int]:
+    """`Backend.prepare`. Each row keeps a slope in its own leaves and in all that rows share."""
+    row, shared = _without_closure(function, list(one_row), INDEX)
+
+    def mapped(leaves: list[Array], levels: Array, lanes: int) -> Array:
+        own = Kind.CHUNK if lanes == 1 else Kind.ROW
+        kinds = [Kind.SHARED] * len(shared) + [own] * len(leaves) + [Kind.CHUNK]
+        return _over_chunks(row, [*shared, *leaves, levels], kinds, lanes)[0]
+
+    return mapped, sum(math.prod(x.shape) for x in (*filter(is_tracer, shared), *one_row))
+
+
+def _over_chunks(
     row: ClosedJaxpr, operands: Sequence[Array], kinds: Sequence[Kind], lanes: int
 ) -> list[Array]:
     """The results of `row`, each (chunks, ..., lanes).
@@ -44,7 +69,13 @@ def over_chunks(
     return _chunked.bind(*map(jnp.asarray, operands), row=row, kinds=tuple(kinds), lanes=lanes)
 
 
-def _walk(chunk: Any, operands: Sequence[Array], row: Any, kinds: tuple, lanes: int) -> list[Array]:
+def _walk(
+    chunk: Callable[[list[Array]], list[Array]],
+    operands: Sequence[Array],
+    row: ClosedJaxpr,
+    kinds: tuple,
+    lanes: int,
+) -> list[Array]:
     def zeros() -> list[Array]:
         return [jnp.zeros((*a.shape, lanes), a.dtype) for a in row.out_avals]
 
@@ -79,12 +110,25 @@ def _by_vmap(*operands: Array, row: ClosedJaxpr, kinds: tuple, lanes: int) -> li
     return _walk(lambda args: list(mapped(*args)), operands, row, kinds, lanes)
 
 
-def _shapes(*operands: Any, row: ClosedJaxpr, kinds: tuple, lanes: int) -> list[Any]:
+def _lowered(*operands: Array, **params: Unpack[_Parameters]) -> list[Array]:
+    try:
+        return _in_lanes(*operands, **params)
+    except Exception as error:  # as when JAX gives an operation a new parameter
+        results = _by_vmap(*operands, **params)
+        warn_of_fallback("this model's rows are evaluated in a slower way", error)
+        return results
+
+
+def _shapes(
+    *operands: ShapedArray, row: ClosedJaxpr, kinds: tuple, lanes: int
+) -> list[ShapedArray]:
     chunks = operands[-1].shape[0]
-    return [jax.core.ShapedArray((chunks, *a.shape, lanes), a.dtype) for a in row.out_avals]
+    return [ShapedArray((chunks, *a.shape, lanes), a.dtype) for a in row.out_avals]
 
 
-def without_closure(function: Any, *examples: Any) -> tuple[ClosedJaxpr, list[Array]]:
+def _without_closure(
+    function: Callable[..., PyTree], *examples: PyTree
+) -> tuple[ClosedJaxpr, list[Array]]:
     """`function` traced, and the arrays that it closed over, which are now its first arguments.
 
     Constants among them stay constants, so that a caller can tell what may have a derivative.
@@ -101,7 +145,9 @@ def without_closure(function: Any, *examples: Any) -> tuple[ClosedJaxpr, list[Ar
     return ClosedJaxpr(opened, ()), closed
 
 
-def _jvp(primals: tuple, tangents: tuple, **params: Any) -> tuple[list[Array], list[Array]]:
+def _jvp(
+    primals: tuple, tangents: tuple, **params: Unpack[_Parameters]
+) -> tuple[list[Array], list[Array]]:
     row, kinds, lanes = params["row"], params["kinds"], params["lanes"]
     moving = {
         i: t
@@ -116,9 +162,9 @@ def _jvp(primals: tuple, tangents: tuple, **params: Any) -> tuple[list[Array], l
         return jax.jvp(of_moving, ({i: primals[i] for i in moving},), (moving,))
 
     both = with_gradient(lambda inputs: jaxpr_as_fun(row)(*inputs)[0], moving)
-    gradient, closed = without_closure(both, list(row.in_avals))
+    gradient, closed = _without_closure(both, list(row.in_avals))
     kinds_with = (*[Kind.SHARED] * len(closed), *kinds)
-    value, *slopes = over_chunks(gradient, [*closed, *primals], kinds_with, lanes)
+    value, *slopes = _over_chunks(gradient, [*closed, *primals], kinds_with, lanes)
     change = jnp.zeros_like(value)
     for slope, (i, tangent) in zip(slopes, moving.items(), strict=True):
         product = slope * (tangent if kinds[i] is Kind.ROW else tangent[..., None])
@@ -126,7 +172,9 @@ def _jvp(primals: tuple, tangents: tuple, **params: Any) -> tuple[list[Array], l
     return [value], [change]
 
 
-def _batch(_: Any, args: tuple, axes: tuple, **params: Any) -> tuple[list[Array], list[Any]]:
+def _batch(
+    _: object, args: tuple, axes: tuple, **params: Unpack[_Parameters]
+) -> tuple[list[Array], list[int | None]]:
     mapped = {i: jnp.moveaxis(args[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
     if not mapped:
         results = _chunked.bind(*args, **params)
@@ -142,8 +190,8 @@ def _batch(_: Any, args: tuple, axes: tuple, **params: Any) -> tuple[list[Array]
     return results, [0] * len(results)
 
 
-_chunked.def_impl(lambda *args, **params: jax.jit(functools.partial(_in_lanes, **params))(*args))
+_chunked.def_impl(lambda *args, **params: jax.jit(functools.partial(_lowered, **params))(*args))
 _chunked.def_abstract_eval(_shapes)
 ad.primitive_jvps[_chunked] = _jvp
 batching.fancy_primitive_batchers[_chunked] = _batch
-mlir.register_lowering(_chunked, mlir.lower_fun(_in_lanes, multiple_results=True))
+mlir.register_lowering(_chunked, mlir.lower_fun(_lowered, multiple_results=True))

@@ -6,7 +6,6 @@ These only save time. An operation with no rule, or whose rule returns None, goe
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
@@ -33,19 +32,6 @@ largest_p.def_impl(lambda counts: counts.max(initial=0))
 largest_p.def_abstract_eval(lambda counts: counts.update(shape=(), weak_type=False))
 batching.fancy_primitive_batchers[largest_p] = lambda _, args, __: (largest_p.bind(*args), None)
 mlir.register_lowering(largest_p, mlir.lower_fun(largest_p.impl, multiple_results=False))
-
-
-def largest(counts: Array) -> Array:
-    """The largest of some whole numbers, over mapped rows too: all then take one loop or branch."""
-    return largest_p.bind(jnp.asarray(counts, "int32"))
-
-
-def where_needed(needed: Array, costly: Callable[[], Array], otherwise: Array) -> Array:
-    """`costly()` where `needed`. Rows that are mapped together skip it if none of them needs it."""
-    return lax.cond(
-        largest(needed) > 0, lambda: jnp.where(needed, costly(), otherwise), lambda: otherwise
-    )
-
 
 # (equation, operands, which of them vary, operand i with a lane axis, the operation as it stands)
 Rule = Callable[[Any, list[Any], list[bool], Callable[[int], Array], Callable], list[Array] | None]

@@ -1,0 +1,1 @@
+"""Our own JAX primitives and jaxpr interpreter. `backends` can do without them."""
