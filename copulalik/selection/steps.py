@@ -13,6 +13,7 @@ from jax import Array
 from copulalik.likelihood.cells.cell import Cell
 from copulalik.likelihood.cells.kernel import Noise, is_additive, standard_law
 from copulalik.likelihood.forms.normal import normal_marginal
+from copulalik.numerics import truncated_normal
 from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.special import normal
 from copulalik.populations.marginals.marginal import Marginal, as_marginal
@@ -67,10 +68,7 @@ class ScoredMarginal(NamedTuple):
         lower, upper = (_affine(score, self.mean, self.sd) for score in scores)
         empty = ~(lower < upper)
         lower, upper = jnp.where(empty, -1.0, lower), jnp.where(empty, 1.0, upper)
-        log_mass = normal.log_interval(lower, upper)
-        below = jnp.logaddexp(normal.log_cdf(lower), jnp.log(u) + log_mass)
-        above = jnp.logaddexp(normal.log_cdf(-upper), jnp.log1p(-u) + log_mass)
-        white = normal.score(below, above)
+        white, log_mass = truncated_normal.quantile(lower, upper, u)
         value = marginal.locate(self.mean + self.sd * white)
         return Drawn(value, white, jnp.where(empty, -jnp.inf, log_mass))
 

@@ -12,6 +12,7 @@ from copulalik.data.arrays import floats
 from copulalik.data.indexes import by_variable, shared_index
 from copulalik.data.problems import listed
 from copulalik.inference.result import checks
+from copulalik.numerics.gaussian import condition_precision
 from copulalik.populations.copula import Copula
 
 
@@ -140,8 +141,12 @@ def conditional_of(
                 "variable out, or use impute for rows that differ in their gaps."
             )
     stacked = np.stack(np.broadcast_arrays(*scores), -1) if scores else np.zeros(0)
-    cross = law.corr[np.ix_(known, free)]
-    slopes = np.linalg.solve(law.corr[np.ix_(known, known)], cross)
-    own = law.corr[np.ix_(free, free)]
-    part = NumpyCopula(tuple(law.scales[k] for k in free), own)
-    return Conditional(tuple(wanted), stacked @ slopes, own - cross.T @ slopes, part)
+    # The mean is linear in the given scores, so unit vectors give its slopes.
+    used, count = np.r_[known, free], len(known)
+    slopes, cov, _ = condition_precision(
+        np.linalg.inv(law.corr[np.ix_(used, used)]),
+        np.eye(count, len(used)),
+        np.arange(count, len(used))[None],
+    )
+    part = NumpyCopula(tuple(law.scales[k] for k in free), law.corr[np.ix_(free, free)])
+    return Conditional(tuple(wanted), stacked @ slopes.T, cov[..., 0], part)

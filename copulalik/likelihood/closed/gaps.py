@@ -17,6 +17,7 @@ from jax.lax import stop_gradient
 from copulalik.likelihood.cells import latent
 from copulalik.likelihood.cells.cell import Cell
 from copulalik.likelihood.row import map_columns
+from copulalik.numerics.gaussian import condition_precision
 from copulalik.numerics.special import normal
 from copulalik.populations.marginals.marginal import Marginal
 
@@ -59,35 +60,6 @@ class Expected(NamedTuple):
     log_det: Array  # weighted sum of the log determinants of the gaps' precision
 
 
-def _inverted(block: Array) -> tuple[Array, Array]:
-    """Inverses and log determinants of (M, M, rows) matrices, by sweeps that vectorise."""
-
-    def sweep(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        block, log_det = state
-        own, pivot = (jnp.arange(len(block)) == j)[:, None], block[j, j]
-        line = jnp.where(own, -1.0, block[j])
-        rest = jnp.where(own[:, None] | own, 0.0, block)
-        return rest - line[:, None] * (line / pivot), log_det + jnp.log(pivot)
-
-    block, log_det = jax.lax.fori_loop(0, len(block), sweep, (block, jnp.zeros_like(block[0, 0])))
-    return -block, log_det
-
-
-def gap_law(precision: Array, scores: Array, count: Array, columns: Array) -> tuple[Array, ...]:
-    """The normal law of each row's gaps given its other scores (Kertel & Pauly 2022, Prop. 1).
-
-    `scores` is (N, K) with 0 in the gaps, and the first `count` of the (N, M) `columns` are gaps.
-    It gives the means (M, N), covariances (M, M, N) and log determinants of the precision (N,).
-    """
-    index, size = columns.T, columns.shape[1]
-    real = jnp.arange(size)[:, None] < count
-    both, eye = real[:, None] & real, jnp.eye(size, dtype=precision.dtype)[..., None]
-    cov, log_det = _inverted(jnp.where(both, precision[index[:, None], index], eye))
-    cov = jnp.where(both, cov, 0.0)
-    pull = jnp.take_along_axis(scores @ precision, columns, 1).T
-    return -(cov * pull).sum(1), cov, log_det
-
-
 @jax.jit
 def expect(precision: Array, scores: Array, table: Gaps) -> Expected:
     """The E-step on the scale of normal scores. It has no derivative."""
@@ -96,7 +68,7 @@ def expect(precision: Array, scores: Array, table: Gaps) -> Expected:
 
     def within(width: int, scores: Array, weight: Array, gaps: Array, columns: Array) -> Expected:
         columns = columns[:, :width]
-        mean, cov, log_det = gap_law(precision, scores, gaps, columns)
+        mean, cov, log_det = condition_precision(precision, scores, columns, gaps)
         spread = jnp.zeros_like(precision).at[columns.T[:, None], columns.T].add(cov * weight)
         filled = scores.at[jnp.arange(len(scores))[:, None], columns].add(mean.T)
         return Expected(filled, spread, weight @ log_det)

@@ -9,6 +9,7 @@ from jax import Array
 
 from copulalik.likelihood.closed.normal_row import log_normal_row
 from copulalik.likelihood.row import Row
+from copulalik.numerics.gaussian import column_of, eliminate_entry
 from copulalik.numerics.special import elementary, normal
 
 _SMALL = 5  # variables, up to which arithmetic on single numbers beats that on matrices
@@ -40,28 +41,23 @@ def _log_small_row(law: Normal, row: Row) -> Array:
     """`log_normal_row` for a row with at most one limit. It is four times as fast."""
     cells, order = row.cells, sorted(range(len(row.cells)), key=lambda k: row.cells[k].limited)
     errors = [jnp.where(cell.present, cell.error, 0.0) for cell in cells]
-    mean, cov = list(law.mean), {}
+    mean, cov = list(law.mean), [list(entries) for entries in law.cov]
     for i, entries in enumerate(law.cov):
         for j, entry in enumerate(entries):
             corr = float(i == j) if row.error_corr is None else row.error_corr[i, j]
             alone = row.error_corr is None and i != j
-            cov[i, j] = entry if alone else entry + corr * errors[i] * errors[j]
+            cov[i][j] = entry if alone else entry + corr * errors[i] * errors[j]
     total, limited = jnp.zeros_like(cells[0].value), [k for k in order if cells[k].limited]
     for place, k in enumerate(order):
         # If the last variable alone has limits, they share its score.
         cell, shared = cells[k], limited == [k]
-        variance = jnp.where(cell.present, cov[k, k], 1.0)
-        unit = 1 / jnp.sqrt(variance)
+        variance = jnp.where(cell.present, cov[k][k], 1.0)
+        unit = 1 / jnp.sqrt(variance)  # the slope of 1 / variance could overflow in float32
         z = jnp.where(cell.present if shared else cell.measured, cell.mark - mean[k], 0.0) * unit
         total += jnp.where(cell.measured, normal.log_pdf(z) - 0.5 * elementary.log(variance), 0.0)
-        waiting = sorted({*order[place + 1 :], *([] if shared else limited)})
-        column = {
-            i: jnp.where(cell.measured, cov[max(i, k), min(i, k)], 0.0) * unit for i in waiting
-        }
-        for rank, i in enumerate(waiting):
-            mean[i] += column[i] * z
-            for j in waiting[: rank + 1]:
-                cov[i, j] -= column[i] * column[j]
+        waiting = column_of(cov, k, sorted({*order[place + 1 :], *([] if shared else limited)}))
+        column = {i: jnp.where(cell.measured, x, 0.0) * unit for i, x in waiting.items()}
+        eliminate_entry(mean, cov, column, column, z)
     if not limited:
         return total
 
@@ -73,7 +69,7 @@ def _log_small_row(law: Normal, row: Row) -> Array:
         return chosen
 
     if len(limited) > 1:
-        unit = 1 / jnp.sqrt(of_limit(lambda k: cov[k, k], 1.0))
+        unit = 1 / jnp.sqrt(of_limit(lambda k: cov[k][k], 1.0))
         z = of_limit(lambda k: cells[k].mark - mean[k], 0.0) * unit
     side = of_limit(lambda k: jnp.where(cells[k].upper < jnp.inf, 1.0, -1.0), 0.0)
     return total + jnp.where(side == 0, 0.0, normal.log_cdf(side * z))

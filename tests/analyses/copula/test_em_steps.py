@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 import copulalik as cl
 from copulalik.analyses.copula.algorithms.em_steps import matched_noise
 from copulalik.analyses.copula.correlation_constraints import CorrelationStep, Knowledge, rescaled
-from copulalik.analyses.copula.imputation.score_draws import bounded_draws, truncated_quantile
+from copulalik.analyses.copula.imputation.score_draws import bounded_draws
 from copulalik.likelihood.closed import gaps, gaps_numpy
 from copulalik.populations.dependence.precision import complete_precision
 from copulalik.populations.marginals.empirical import Empirical
@@ -150,13 +150,6 @@ def test_matched_noise_has_exact_moments_in_every_row():
     np.testing.assert_allclose(noise.mean(0), 0, atol=1e-14)
     products = np.einsum("bin,bjn->nij", noise, noise) / 20
     np.testing.assert_allclose(products, np.tile(np.eye(3), (5, 1, 1)), atol=1e-13)
-
-
-def test_truncated_quantiles_match_scipy_far_out():
-    lower, upper = np.array([[-np.inf, -50], [40, np.inf], [-1, 2], [8, 8.1], [-np.inf, np.inf]]).T
-    for p in (0.01, 0.5, 0.9):
-        expected = stats.truncnorm.ppf(p, lower, upper)
-        np.testing.assert_allclose(truncated_quantile(lower, upper, p)[0], expected, atol=1e-9)
 
 
 def test_draws_in_a_box_match_rejection_sampling():

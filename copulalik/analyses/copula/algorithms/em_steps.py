@@ -12,6 +12,7 @@ from copulalik.inference.model import sites
 from copulalik.inference.objective import Loss, Point, as_point
 from copulalik.likelihood.closed import gaps
 from copulalik.likelihood.row import map_columns
+from copulalik.numerics.gaussian import condition_precision
 from copulalik.populations.marginals.marginal import Marginal
 
 
@@ -67,7 +68,7 @@ class Steps:
     ) -> Array:
         marginals, scores, _ = self._scored(self.problem.run(z, arrays), table)
         columns = table.columns[:, : self.width]
-        mean, cov, _ = gaps.gap_law(precision, scores, table.count, columns)
+        mean, cov, _ = condition_precision(precision, scores, columns, table.count)
         idle = jnp.eye(self.width, dtype=bool)[..., None] & (cov == 0)
         factor = jnp.linalg.cholesky(jnp.where(idle, 1.0, cov).transpose(2, 0, 1))
         drawn = (mean + jnp.einsum("nij,bjn->bin", factor, noise)).transpose(1, 2, 0)

@@ -107,7 +107,7 @@ def _check_support(law: NumpyCopula, data: Measurements) -> None:
 def _closed_form(law: NumpyCopula, value: np.ndarray, p: np.ndarray, point: str) -> np.ndarray:
     """The point and the two ends for rows of exact values and gaps, (3, N, K)."""
     mean, spread = np.full((2, *value.shape), np.nan)
-    for rows, columns, own_mean, cov in unknown_laws(law.corr, law.scores(value)):
+    for rows, columns, own_mean, cov, _ in unknown_laws(law.corr, law.scores(value)):
         mean[rows[:, None], columns] = own_mean
         spread[rows[:, None], columns] = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
     found = law.values(mean + spread * ndtri(p)[:, None, None])
@@ -132,7 +132,7 @@ def _draws(
         np.where(np.isfinite(x), law.scores(np.where(np.isfinite(x), x, np.nan)), x)
         for x in (data.lower, data.upper)
     )
-    for rows, columns, mean, cov in unknown_laws(law.corr, law.scores(data.value)):
+    for rows, columns, mean, cov, _ in unknown_laws(law.corr, law.scores(data.value)):
         white = rng.standard_normal((len(rows), columns.shape[1], count))
         drawn = mean + (np.linalg.cholesky(cov) @ white).transpose(2, 0, 1)
         for i in np.flatnonzero(data.censored[rows].any(1)):

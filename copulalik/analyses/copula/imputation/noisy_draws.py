@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from copulalik._jax import programs
-from copulalik.analyses.copula.imputation.score_draws import bounded_draws, truncated_quantile
+from copulalik.analyses.copula.imputation.score_draws import bounded_draws
 from copulalik.analyses.copula.numpy_copula import NumpyCopula
 from copulalik.data import DataError, Measurements
 from copulalik.likelihood.cells.kernel import NoiseKernel, Truth
@@ -16,6 +16,7 @@ from copulalik.likelihood.cells.noise import read_noise
 from copulalik.likelihood.closed.gaps_numpy import unknown_laws
 from copulalik.likelihood.row import compiled, rows_of, split_rows
 from copulalik.likelihood.true_values import true_values
+from copulalik.numerics import truncated_normal
 from copulalik.numerics.roots import first_true
 
 
@@ -66,7 +67,7 @@ def draws_with_errors(
             np.where(hidden[..., None], convert(False, bound[..., None]), end)
             for bound, end in ((data.lower, -np.inf), (data.upper, np.inf))
         )
-        scores = truncated_quantile(lower, upper, rng.uniform(1e-16, 1, true.shape))[0]
+        scores = truncated_normal.quantile(lower, upper, rng.uniform(1e-16, 1, true.shape))[0]
         if data.error_corr is not None:
             seen = convert(False, data.value[..., None])
             for i in np.flatnonzero(hidden.any(1) & (blurred.sum(1) > 1)):
@@ -90,7 +91,7 @@ def _correlated(
     mean, cov = np.concatenate([group[2] for group in groups]), groups[0][3][0]
     if len(cov) == 1:
         low, high = ((bound - mean) / np.sqrt(cov) for bound in (lower, upper))
-        z = truncated_quantile(low, high, p=rng.uniform(1e-16, 1, mean.shape))[0]
+        z = truncated_normal.quantile(low, high, p=rng.uniform(1e-16, 1, mean.shape))[0]
         return mean + np.sqrt(cov) * z
     cases = zip(mean, lower, upper, strict=True)
     return np.concatenate([bounded_draws(m, cov, low, high, 1, rng) for m, low, high in cases])

@@ -1,65 +1,46 @@
 """Draws of normal scores that must lie within bounds."""
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from jaxtyping import Float
+from scipy.special import ndtri
+
+from copulalik.numerics import truncated_normal
 
 _PARTICLES, _SWEEPS = 500, 5
 
 
-def truncated_quantile(
-    lower: np.ndarray, upper: np.ndarray, p: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Quantiles of a standard normal variable between two bounds, and the log of its mass."""
-    mirror = lower > -upper
-    low, high = np.where(mirror, -upper, lower), np.where(mirror, -lower, upper)
-    log_high = log_ndtr(high)
-    share = np.maximum(-np.expm1(log_ndtr(low) - log_high), np.finfo(float).tiny)
-    z = ndtri_exp(log_high + np.log1p(-share * np.where(mirror, p, 1 - p)))
-    return np.clip(np.where(mirror, -z, z), lower, upper), log_high + np.log(share)
-
-
-def _spread_evenly(rng: np.random.Generator, count: int) -> np.ndarray:
-    return (rng.permutation(count) + rng.uniform(1e-9, 1, count)) / count
+def _stratified(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    """Uniform numbers, with one in each equal part of (0, 1) along the last axis."""
+    *outer, count = shape
+    lines = [rng.permutation(count) + rng.uniform(1e-9, 1, count) for _ in np.ndindex(*outer)]
+    return np.reshape(lines, shape) / count
 
 
 def bounded_draws(
-    mean: np.ndarray,
-    cov: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
+    mean: Float[np.ndarray, " size"],
+    cov: Float[np.ndarray, "size size"],
+    lower: Float[np.ndarray, " size"],
+    upper: Float[np.ndarray, " size"],
     count: int,
     rng: np.random.Generator,
-) -> np.ndarray:
-    """(count, m) draws of a normal vector within a box.
-
-    Coordinates are drawn in turn, the most constrained first, and resampled by the probability of
-    the later bounds. With one bound that is exact; with more, Gibbs sweeps part the duplicates.
-    """
-    spread = np.sqrt(cov.diagonal())
-    log_mass = truncated_quantile((lower - mean) / spread, (upper - mean) / spread, np.ones(1) / 2)[
-        1
-    ]
-    bounded = np.isfinite(lower) | np.isfinite(upper)
-    order, limits = np.lexsort((log_mass, ~bounded)), int(bounded.sum())
-    cov, lower, upper = cov[np.ix_(order, order)], (lower - mean)[order], (upper - mean)[order]
-    factor, size = np.linalg.cholesky(cov), count if limits < 2 else max(count, _PARTICLES)
-
-    def draw(j: int, centre: np.ndarray, width: float) -> tuple[np.ndarray, ...]:
-        bounds = (lower[j] - centre) / width, (upper[j] - centre) / width
-        return truncated_quantile(*bounds, _spread_evenly(rng, len(centre)))
-
-    white, log_weight = np.zeros((size, limits)), np.zeros(size)
-    for j in range(limits):
-        white[:, j], log_mass = draw(j, white @ factor[j, :limits], factor[j, j])
-        log_weight += log_mass
-    if limits > 1:
-        total = np.cumsum(np.exp(log_weight - log_weight.max()))
-        own = factor[:limits, :limits]
-        x = white[np.searchsorted(total, total[-1] * _spread_evenly(rng, count))] @ own.T
-        precision = np.linalg.inv(cov[:limits, :limits])
-        for j in np.tile(np.arange(limits), _SWEEPS):
-            centre, width = x[:, j] - x @ precision[j] / precision[j, j], precision[j, j] ** -0.5
-            x[:, j] = centre + width * draw(j, centre, width)[0]
-        white = x @ np.linalg.inv(own).T
-    rest = [draw(j, np.zeros(count), 1.0)[0] for j in range(limits, len(mean))]
-    return mean + (np.column_stack([white, *rest]) @ factor.T)[:, np.argsort(order)]
+) -> Float[np.ndarray, "count size"]:
+    """Draws of a normal vector within a box: the most constrained coordinates first."""
+    spread, ends = np.sqrt(cov.diagonal()), np.array([lower - mean, upper - mean])
+    finite, half = np.isfinite(ends).sum(0), np.full(1, 0.5)
+    log_mass = truncated_normal.quantile(ends[0] / spread, ends[1] / spread, half, 2 in finite)[1]
+    order, limits = np.lexsort((log_mass, finite == 0)), np.count_nonzero(finite)
+    cov, bounded, white = cov[np.ix_(order, order)], order[:limits], np.zeros((0, count))
+    factor, several = np.linalg.cholesky(cov), bool(limits > 1)
+    if limits:
+        x = truncated_normal.in_box(
+            cov[:limits, :limits],
+            ends[0, bounded],
+            ends[1, bounded],
+            (finite[bounded] == 2).tolist(),
+            proposals=_stratified(rng, limits, max(count, _PARTICLES * several)),
+            picks=_stratified(rng, count) if several else np.zeros(0),
+            sweeps=_stratified(rng, _SWEEPS * several, limits, count),
+        )
+        white = np.linalg.inv(factor[:limits, :limits]) @ x
+    rest = ndtri(_stratified(rng, len(mean) - limits, count))
+    return np.clip(mean + (factor @ np.vstack([white, rest])).T[:, np.argsort(order)], lower, upper)

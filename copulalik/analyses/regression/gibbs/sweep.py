@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from copulalik.likelihood.cells.cell import Cell
-from copulalik.likelihood.closed.normal_truth import added, given, given_values, redraw_limits
+from copulalik.likelihood.closed.normal_truth import added, given_values, redraw_limits
+from copulalik.numerics.gaussian import condition_entries
 
 _TRIES = 12  # of a gamma draw, each accepted with probability above 0.95
 
@@ -133,7 +134,8 @@ def _rows(
     chosen, law = jnp.zeros(rows, int), laws[0]
     if count > 1:
         terms = [
-            given(mean, added(cov, table.errors), value, present, variables)[0] + jnp.log(weight)
+            condition_entries(mean, added(cov, table.errors), value, present, variables)[0]
+            + jnp.log(weight)
             for (mean, cov), weight in zip(laws, s.weights, strict=True)
         ]
         highest = functools.reduce(jnp.maximum, terms)
