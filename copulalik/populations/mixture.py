@@ -95,6 +95,10 @@ class Mixture(dist.Distribution):
         mean = self.mean
         return self._average([d.variance + (d.mean - mean) ** 2 for d in self.components])
 
+    def _weighted_components(self) -> tuple[Array, tuple[dist.Distribution, ...]]:
+        """The log weights and the components, by which `as_marginal` takes a mixture apart."""
+        return safe_log(self.weights), self.components
+
     def _average(self, values: Sequence[ArrayLike]) -> Array:
         total = jnp.zeros(self.shape(), self.weights.dtype)
         for weight, value in zip(jnp.moveaxis(self.weights, -1, 0), values, strict=True):

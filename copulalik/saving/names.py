@@ -12,6 +12,7 @@ from numpyro.distributions import transforms
 
 from copulalik.analyses.copula import model
 from copulalik.analyses.copula.correlation_constraints import Knowledge
+from copulalik.analyses.copula.design import CopulaDesign
 from copulalik.analyses.copula.result import CopulaFit
 from copulalik.analyses.default_priors import Default
 from copulalik.analyses.regression import design
@@ -60,7 +61,7 @@ MODELS: dict[str, Callable[..., None]] = {
 RECORDS: dict[str, type] = {
     "bootstrap": Bootstrap,
     "copula.default": Default,
-    "copula.design": model.CopulaDesign,
+    "copula.design": CopulaDesign,
     "copula.empirical": Empirical,
     "copula.knowledge": Knowledge,
     "criterion": Objective,

@@ -1,10 +1,11 @@
 """Refuse what a copula fit cannot use, before anything is compiled."""
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from copulalik.analyses.copula.design import CopulaDesign
 from copulalik.analyses.copula.families import EMPIRICAL, FAMILIES, FLEXIBLE, family_name
 from copulalik.analyses.default_priors import Column, Default
 from copulalik.analyses.informative import BEYOND_DOUBT, informative
@@ -12,9 +13,6 @@ from copulalik.analyses.parameter_options import check_names
 from copulalik.data import DataError, Measurements
 from copulalik.data.problems import listed, refuse
 from copulalik.numerics.masks import unmasked
-
-if TYPE_CHECKING:
-    from copulalik.analyses.copula.model import CopulaDesign
 
 
 def families_of(marginals: Any, names: tuple[str, ...]) -> tuple[str, ...]:
@@ -93,7 +91,7 @@ def outside_support(data: Measurements, k: int, family: str, correlated: bool) -
     return outside & (data.error[:, k] == 0) & (True if data.weight is None else data.weight > 0)
 
 
-def too_few_rows(data: Measurements, design: "CopulaDesign", inference: str) -> list[str]:
+def too_few_rows(data: Measurements, design: CopulaDesign, inference: str) -> list[str]:
     """A warning if the rows cannot determine a named marginal, or the correlations."""
     if inference in ("map", "nuts"):
         return []
@@ -114,7 +112,7 @@ def too_few_rows(data: Measurements, design: "CopulaDesign", inference: str) -> 
     return found
 
 
-def _in_place_of_prior(design: "CopulaDesign") -> str:
+def _in_place_of_prior(design: CopulaDesign) -> str:
     return " in place of the prior of 'corr'" * ("corr" in design.priors)
 
 
@@ -140,7 +138,7 @@ def fixed_value(name: str, given: Any, default: Default) -> np.ndarray:
     return value
 
 
-def check_pairs(data: Measurements, design: "CopulaDesign", inference: str) -> list[str]:
+def check_pairs(data: Measurements, design: CopulaDesign, inference: str) -> list[str]:
     """Refuse pairs that no row holds together, or warn of them if a prior stands in."""
     seen = ~informative(data, BEYOND_DOUBT).missing * 1.0
     apart = np.argwhere(np.triu((seen.T @ seen == 0) & design.knowledge.free))
@@ -160,7 +158,7 @@ def check_pairs(data: Measurements, design: "CopulaDesign", inference: str) -> l
     )
 
 
-def check_em(data: Measurements, design: "CopulaDesign", inference: str, plain: bool) -> None:
+def check_em(data: Measurements, design: CopulaDesign, inference: str, plain: bool) -> None:
     """Refuse what EM cannot fit, with empirical marginals or with any others."""
     empirical = design.layout[0][0] == EMPIRICAL
     case = 'marginals="empirical"' if empirical else 'inference="em"'

@@ -1,15 +1,15 @@
 """The NumPyro model behind `fit_copula`, with its priors and its starting point."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 
 from copulalik.analyses.copula import checks, constraint_options, correlation, flexible
-from copulalik.analyses.copula.correlation_constraints import CorrelationStep, Knowledge
+from copulalik.analyses.copula.correlation_constraints import Knowledge
+from copulalik.analyses.copula.design import CopulaDesign
 from copulalik.analyses.copula.families import FAMILIES, FLEXIBLE
 from copulalik.analyses.default_priors import Column, Default
 from copulalik.analyses.informative import informative
@@ -18,32 +18,6 @@ from copulalik.inference.model.problem import self_contained
 from copulalik.observation.observed import observe
 from copulalik.populations.checks import ends_of
 from copulalik.populations.copula import Copula
-
-
-class CopulaDesign(NamedTuple):
-    """All that the model needs beside the data. Dicts are by parameter, as in "x.loc"."""
-
-    layout: list[tuple[str, list[str]]]  # each variable's family and parameters
-    defaults: dict[str, Default]
-    fixed: dict[str, Any]
-    priors: dict[str, dist.Distribution]
-    knowledge: Knowledge
-    correlated: bool
-
-    def site(self, name: str) -> str:
-        """A parameter's site. Centres move in any order under a hidden name."""
-        return f"_{name.replace('.', ' ')}" if self.defaults[name].kind == "centres" else name
-
-    def step(self, data: Measurements) -> CorrelationStep | None:
-        """The M-step for the correlation, if there is one to fit."""
-        if self.knowledge.size == 1 or "corr" in self.fixed:
-            return None
-        return CorrelationStep(self.knowledge, constraint_options.row_count(data))
-
-    def site_values(self, corr: np.ndarray, precision: np.ndarray) -> dict[str, Any]:
-        """The sites that hold a correlation, given its inverse too."""
-        prior = self.priors.get("corr")
-        return constraint_options.site_values(self.knowledge, prior, corr, precision)
 
 
 def design_of(

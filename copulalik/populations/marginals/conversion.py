@@ -38,21 +38,28 @@ def behaves_as(distribution: dist.Distribution, family: type) -> bool:
     return not any(names & vars(child).keys() for child in lineage[: lineage.index(family)])
 
 
+def _offers(distribution: dist.Distribution, method: str) -> bool:
+    """Whether it has this method, from a class whose density and support it has not changed."""
+    owners = (family for family in type(distribution).__mro__ if method in vars(family))
+    return any(behaves_as(distribution, family) for family in owners)
+
+
 def weighted_parts(distribution: Any) -> Parts:
     """The (log weight, part) pairs that make up a univariate distribution."""
-    from copulalik.populations.mixture import Mixture  # which is itself built on these parts
-
     d = distribution
     require_univariate(d, "The distribution")
     for family in type(d).__mro__:
         if family in NAMED and behaves_as(d, family):
             return _whole(NAMED[family](d))
+    if _offers(d, "as_continuous"):
+        return _whole(d.as_continuous())
     if behaves_as(d, dist.ExpandedDistribution):
         return weighted_parts(d.base_dist)
     if behaves_as(d, dist.TransformedDistribution):
         return _transformed(d)
-    if behaves_as(d, Mixture):
-        return _mixed(safe_log(d.weights), [weighted_parts(c) for c in d.components])
+    if _offers(d, "_weighted_components"):
+        log_weights, components = d._weighted_components()
+        return _mixed(log_weights, [weighted_parts(c) for c in components])
     if behaves_as(d, dist.MixtureGeneral):
         components = [weighted_parts(c) for c in d.component_distributions]
         return _mixed(_log_weights(d.mixing_distribution), components)

@@ -14,8 +14,6 @@ from copulalik.numerics.logspace import as_float
 from copulalik.populations import families
 from copulalik.populations.checks import concrete
 from copulalik.populations.marginals.continuous import Continuous
-from copulalik.populations.marginals.semiparametric import Semiparametric
-from copulalik.populations.marginals.split_normal import SplitNormal
 
 
 def positive(x: ArrayLike) -> Array:
@@ -94,6 +92,4 @@ NAMED: dict[type, Callable[[Any], Continuous]] = {
     dist.Beta: lambda d: _scaled(
         families.BetaShape(positive(d.concentration1), positive(d.concentration0)), 1.0
     ),
-    SplitNormal: lambda d: d.as_continuous(),
-    Semiparametric: lambda d: d.as_continuous(),
 }

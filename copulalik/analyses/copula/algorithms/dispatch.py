@@ -13,8 +13,9 @@ from copulalik.analyses.copula import model as copula_model
 from copulalik.analyses.copula.algorithms import direct
 from copulalik.analyses.copula.algorithms.em import em
 from copulalik.analyses.copula.algorithms.scope import scope
+from copulalik.analyses.copula.design import CopulaDesign
 from copulalik.analyses.copula.families import EMPIRICAL, FLEXIBLE
-from copulalik.analyses.copula.model import CopulaDesign, model
+from copulalik.analyses.copula.model import model
 from copulalik.analyses.informative import informative
 from copulalik.data import Measurements
 from copulalik.data.problems import listed
