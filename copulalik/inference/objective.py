@@ -16,6 +16,7 @@ LASSO = "_lasso_prior"  # a model's own factor for the penalty that `Objective.l
 
 Scalar = Float[Array, ""]
 Vector = Float[np.ndarray, " parameters"]
+Root = Float[np.ndarray, "parameters directions"]  # times its transpose, a covariance
 
 
 class Point(NamedTuple):

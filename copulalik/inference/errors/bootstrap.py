@@ -16,7 +16,9 @@ from jax import Array
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.model.row_terms import magnification, row_weights
 from copulalik.inference.objective import Loss, Objective, Point, as_point
-from copulalik.inference.optimise import curvature, quasi_newton, search
+from copulalik.inference.optimise import curvature, search
+from copulalik.inference.optimise.lasso import lasso_descent
+from copulalik.inference.optimise.quasi_newton import Losses, Points, bfgs_together
 from copulalik.inference.planning.drawing import Draws, drawn
 from copulalik.inference.planning.planner import Planner
 from copulalik.inference.planning.report import PlanReport, Recipe
@@ -25,8 +27,6 @@ from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit, FitWarning, visible
 from copulalik.inference.result.summary import central_shares
 
-# From points (B, D) and the numbers of their resamples (B,), values (B,) and gradients (B, D).
-Losses = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 _COUNTS_HELD = 2**24
 
 
@@ -84,7 +84,7 @@ def bootstrap(
         fit: a converged result of `mle`, `map_estimate` or an analysis that uses them.
         paired: for a model with several tables of one length, whether they describe the same
             objects and are resampled together.
-        max_steps: the most gradients spent on one resample. Each starts from the fit.
+        max_steps: the most steps for one resample. Each starts from the fit.
         progress: whether to show a line on stderr after a few seconds.
     """
     checks.require_counts(2, resamples=resamples, max_steps=max_steps)
@@ -199,14 +199,16 @@ def _program(
     program, factor = problem.program(role, together, *example), magnification(problem)
 
     def for_counts(counts: list[np.ndarray]) -> Losses:
-        def losses(z: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def losses(z: np.ndarray, which: np.ndarray) -> Points:
             padded = np.resize(np.arange(len(z)), (-(-len(z) // batch), batch))
             results = [
                 program(z[i].astype(dtype), [c[which[i]].astype(dtype) for c in counts])
                 for i in padded
             ]
             value, grad = (np.concatenate(x, dtype=float) for x in zip(*results, strict=True))
-            return factor * value[: len(z)], factor * grad[: len(z)]
+            value, grad = factor * value[: len(z)], factor * grad[: len(z)]
+            usable = np.isfinite(value) & np.isfinite(grad).all(1)
+            return Points(z, np.where(usable, value, np.inf), grad, np.full(len(z), np.nan))
 
         return counted(losses)
 
@@ -215,7 +217,7 @@ def _program(
 
 def _one_of(losses: Losses, number: int) -> Loss:
     def loss(z: np.ndarray) -> Point:
-        value, grad = losses(z[None], np.array([number]))
+        _, value, grad, _ = losses(z[None], np.array([number]))
         return as_point(z, value[0], grad[0], np.nan)
 
     return loss
@@ -234,7 +236,7 @@ def _descend_with_lasso(
     found, widths = np.full((count, len(centre)), np.nan), np.linalg.norm(root, axis=1)
     for number in range(count):
         loss = _one_of(losses, number)
-        end, reached = quasi_newton.lasso_descent(loss, loss(centre), widths, costs, max_steps)
+        end, reached = lasso_descent(loss, loss(centre), widths, costs, max_steps)
         if reached:
             found[number] = end.z
     return found
@@ -259,32 +261,16 @@ def _descend(
     max_steps: int,
     tolerance: float,
 ) -> np.ndarray:
-    """BFGS with backtracking on all resamples in step. NaN where it does not converge."""
-    size, live = len(centre), np.arange(count)
-    position, length = np.zeros((count, size)), np.ones(count)
-    value, grad = losses(centre + position, live)
-    grad, inverse = grad @ root, np.tile(np.eye(size), (count, 1, 1))
-    for taken in range(max_steps + 1):
-        direction = -np.einsum("bij,bj->bi", inverse, grad)
-        reached = np.maximum(-(direction * grad).sum(1), (grad**2).sum(1) / 100) < tolerance**2
-        live = np.flatnonzero(~reached & (length > 1e-10))
-        if not len(live) or taken == max_steps:
-            break
-        step = direction[live]
-        step *= (length[live] / np.maximum(1, np.linalg.norm(step, axis=1) / 5))[:, None]
-        new_value, new_grad = losses(centre + (position[live] + step) @ root.T, live)
-        new_grad = new_grad @ root
-        enough = value[live] + 1e-4 * (step * grad[live]).sum(1) + tolerance**2 / 10
-        good = (new_value <= enough) & np.isfinite(new_value) & np.isfinite(new_grad).all(1)
-        length[live] = np.where(good, 1.0, length[live] / 3)
-        moved, step, change = live[good], step[good], (new_grad - grad[live])[good]
-        position[moved] += step
-        value[moved], grad[moved] = new_value[good], new_grad[good]
+    """BFGS on all resamples in step. NaN where it does not converge."""
 
-        bend = (step * change).sum(1)[:, None, None]
-        turn = np.eye(size) - step[:, :, None] * change[:, None] / bend
-        updated = (
-            turn @ inverse[moved] @ turn.swapaxes(1, 2) + step[:, :, None] * step[:, None] / bend
-        )
-        inverse[moved] = np.where(bend > 0, updated, 2 * inverse[moved])
-    return np.where(reached[:, None], centre + position @ root.T, np.nan)
+    def reached(at: Points, decrement: np.ndarray) -> np.ndarray:
+        # The second term guards against an inverse Hessian that has collapsed, as at a kink.
+        return np.maximum(decrement, ((at.grad @ root) ** 2).sum(1) / 100) < tolerance**2
+
+    starts = losses(np.tile(centre, (count, 1)), np.arange(count))
+    roots = np.tile(root, (count, 1, 1))
+    ends = bfgs_together(
+        losses, starts, roots, max_steps, reached, first_step=5.0, slack=tolerance**2 / 10
+    )[0]
+    decrement = ((ends.grad[:, None] @ roots) ** 2).sum((1, 2))
+    return np.where((reached(ends, decrement) & (ends.value < np.inf))[:, None], ends.z, np.nan)

@@ -59,7 +59,7 @@ def _centres(climber: Climber, points: list[Point]) -> list[Centre]:
     # As in a funnel, whose highest density is no place to start.
     scales = search.prior_widths(climber.problem) / 10
     if climber.planner is not None:  # a plan serves only where the data are explained
-        near = climber.approach(min(points, key=lambda p: p.value).z, climber.by_lbfgs(20), 4)
+        near = climber.approach(min(points, key=lambda p: p.value).z, climber.by_bfgs(20), 4)
         objective = climber.use(Recipe.about(climber.level, near.z))[1]
         return [(near.z, curvature.widths(objective, near, scales))]
     if size > SMALL:

@@ -100,6 +100,23 @@ def widths(loss: Loss, at: Point, guesses: np.ndarray) -> np.ndarray:
     return found
 
 
+def widths_by_span(loss: Loss, point: Point, guesses: np.ndarray, spans: list[slice]) -> np.ndarray:
+    """Rough standard errors of all coordinates, from a probe of one in each span."""
+    found = guesses.copy()
+    chosen = np.array([(span.start + span.stop) // 2 for span in spans], int)
+
+    def along(values: np.ndarray) -> Point:
+        z = point.z.copy()
+        z[chosen] = values
+        at = loss(z)
+        return at._replace(z=at.z[chosen], grad=at.grad[chosen])
+
+    start = point._replace(z=point.z[chosen], grad=point.grad[chosen])
+    for span, width in zip(spans, widths(along, start, guesses[chosen]), strict=True):
+        found[span] = width
+    return found
+
+
 def measure(loss: Loss, at: Point, guesses: np.ndarray, target: float) -> Curvature:
     """The curvature at a point, given `guesses` of the coordinates' standard errors."""
     axes = np.eye(len(guesses))

@@ -15,7 +15,7 @@ from copulalik.inference.model.devices import Devices
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.model.row_terms import magnification
 from copulalik.inference.objective import LIKELIHOOD, POSTERIOR, Loss, Objective, Point
-from copulalik.inference.optimise import local_maxima, minibatches
+from copulalik.inference.optimise import local_maxima, optax_descent
 from copulalik.inference.planning.climbing import Climber
 from copulalik.inference.planning.planner import replanned
 from copulalik.inference.progress import shown
@@ -29,9 +29,9 @@ def mle(model: Callable[..., Any], *args: Any, **options: Any) -> Fit:
     Args:
         init: starting values by site name. The rest start in the middle of their priors.
         starts: how many points to start from. The default is 4, or 1 if `init` is given.
-        optimizer: any optax optimiser, in place of L-BFGS. It acts on unconstrained values.
+        optimizer: any optax optimiser, in place of BFGS. It acts on unconstrained values.
         batch_size: let `optimizer` first take `max_steps` steps (by default 1,000) on this many
-            random rows each. L-BFGS on all rows then finishes, so the result is the same maximum.
+            random rows each. BFGS on all rows then finishes, so the result is the same maximum.
         max_steps: the most steps from one start.
         tolerance: the greatest distance from the maximum, in standard errors, that counts as
             converged.
@@ -79,7 +79,7 @@ def _maximum(
     *,
     init: Mapping[str, Any] | None = None,
     starts: int | None = None,
-    optimizer: minibatches.Optimiser | None = None,
+    optimizer: optax_descent.Optimiser | None = None,
     batch_size: int | None = None,
     max_steps: int | None = None,
     tolerance: float = 1e-3,
@@ -97,7 +97,7 @@ def _maximum(
     checks.require_counts(1, starts=starts, max_steps=max_steps)
     if not tolerance > 0:
         raise ValueError(f"tolerance is {tolerance}, but must be positive.")
-    if not (isinstance(optimizer, minibatches.Optimiser) or optimizer is batch_size is None):
+    if not (isinstance(optimizer, optax_descent.Optimiser) or optimizer is batch_size is None):
         raise TypeError("optimizer must be an optax optimiser, such as optax.adam(0.05).")
     problem = Problem(model, args, model_kwargs, dtype=dtype, devices=devices)
     checks.same_everywhere(problem, init, inference, starts, max_steps, tolerance, seed, errors)
@@ -110,7 +110,7 @@ def _maximum(
     climber = Climber(problem, magnified, planned, factor=factor)
     if optimizer is not None and batch_size is not None:
         quick = problem.with_method("moment") if problem.outline.count_on_plans else problem
-        approach = minibatches.descent(quick, objective, optimizer, batch_size)
+        approach = optax_descent.descent(quick, objective, optimizer, batch_size)
     rng = np.random.default_rng(seed)
     prepare = partial(checks.prepare, check_accuracy=check_accuracy)
     points, first = climber.starting_points(init, starts, rng, prepare)
@@ -166,13 +166,13 @@ class _Stepper:
     """Descent by the user's optimiser, until 200 moves in a row gain nothing."""
 
     def __init__(
-        self, objective: Objective, optimizer: minibatches.Optimiser, max_steps: int
+        self, objective: Objective, optimizer: optax_descent.Optimiser, max_steps: int
     ) -> None:
         self.objective, self.optimizer, self.max_steps = objective, optimizer, max_steps
         self._steps: dict[Hashable, Callable[..., Any]] = {}  # shared by plans of one structure
 
     def _step_of(self, problem: Problem) -> Callable[..., Any]:
-        update = minibatches.update_of(self.optimizer)
+        update = optax_descent.update_of(self.optimizer)
 
         def step(z: Array, value: Array, grad: Array, state: Any, arrays: list[Array]) -> Any:
             def value_fn(z: Array) -> Array:  # traced only by optimisers with a line search

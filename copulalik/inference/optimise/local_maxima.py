@@ -7,8 +7,7 @@ point then says nothing, so a parabola is fitted to values a standard error or t
 import numpy as np
 
 from copulalik.inference.objective import Loss, Point
-from copulalik.inference.optimise.descent import lbfgs
-from copulalik.inference.optimise.search import Minimum
+from copulalik.inference.optimise.search import Minimum, descent
 
 NOTE = (
     "This method's likelihood is rugged. The estimate is the best of many local maxima, and the "
@@ -53,7 +52,7 @@ def refine(loss: Loss, end: Minimum, rng: np.random.Generator) -> Minimum:
         root, tried = root @ factor, tried + points
 
     def descend(point: Point) -> Point:
-        return lbfgs(loss, point, root / 4, 50, 1e-7)[0]
+        return descent(loss, point, root / 4, 50, 1e-7)[0]
 
     def value(point: Point) -> float:
         return point.value

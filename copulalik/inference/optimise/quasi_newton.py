@@ -1,98 +1,174 @@
-"""Descent for losses with nearly flat directions, or with a lasso penalty."""
+"""BFGS on the host, for one search or for many in step, so that one compiled gradient serves all.
+
+The inverse Hessian is kept as R Rᵀ and updated in product form (Brodlie, Gourlay & Greenstadt
+1973). It then stays positive, keeps its digits for nearly collinear parameters, and can start from
+the root of a measured covariance. No library serves: SciPy's BFGS runs one search at a time and
+squares the condition number, and those of optax and optimistix compile a program for each model.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from copulalik.inference.objective import Loss, Point
-from copulalik.inference.optimise import curvature
-from copulalik.inference.optimise.descent import line_search
+from copulalik.inference.objective import Loss, Point, Root
+
+Numbers = Float[np.ndarray, " searches"]
+Vectors = Float[np.ndarray, "searches parameters"]
+Roots = Float[np.ndarray, "searches parameters directions"]
+Which = Int[np.ndarray, " searches"]
+Mask = Bool[np.ndarray, " searches"]
 
 
-def slot_widths(loss: Loss, point: Point, guesses: np.ndarray, spans: list[slice]) -> np.ndarray:
-    """Rough standard errors of all coordinates, from a probe of one in each span."""
-    widths = guesses.copy()
-    chosen = np.array([(span.start + span.stop) // 2 for span in spans], int)
+class Points(NamedTuple):
+    """A `Point` of each search."""
 
-    def along(values: np.ndarray) -> Point:
-        z = point.z.copy()
-        z[chosen] = values
-        found = loss(z)
-        return found._replace(z=found.z[chosen], grad=found.grad[chosen])
+    z: Vectors
+    value: Numbers
+    grad: Vectors
+    log_likelihood: Numbers
 
-    start = point._replace(z=point.z[chosen], grad=point.grad[chosen])
-    for span, width in zip(spans, curvature.widths(along, start, guesses[chosen]), strict=True):
-        widths[span] = width
-    return widths
+    def take(self, rows: Mask | Which) -> "Points":
+        return Points(*(field[rows] for field in self))
+
+    def put(self, rows: Mask | Which, new: "Points") -> "Points":
+        """A copy with `new` in these rows."""
+        fields = [field.copy() for field in self]
+        for field, part in zip(fields, new, strict=True):
+            field[rows] = part
+        return Points(*fields)
+
+
+Losses = Callable[[Vectors, Which], Points]  # each search's own loss, by its number
+# From the points and the Newton decrement gᵀ R Rᵀ g of each, the searches that may stop.
+Stop = Callable[[Points, Numbers], Mask]
+
+
+class Descent(NamedTuple):
+    """Where a search ended."""
+
+    point: Point
+    root: Root  # of the inverse Hessian, as learnt on the way
+    steps: int
+    settled: bool  # false if it ran out of steps
 
 
 def bfgs(
     loss: Loss,
-    point: Point,
-    inverse: np.ndarray,
+    start: Point,
+    root: Root,
     steps: int,
     gain: float,
+    *,
     rival: float = np.inf,
-) -> tuple[Point, bool]:
-    """Descend until a step promises less than `gain`, and say whether that came within `steps`.
+    first_step: float = np.inf,
+) -> Descent:
+    """Descend along the columns of `root` until a step promises less than `gain`.
 
-    `inverse` estimates the inverse Hessian, and is improved in place. Unlike L-BFGS, it remembers
-    every flat direction, of which a mixture has many. The descent also ends once it has no
-    prospect of passing the value `rival`.
+    Args:
+        root: times its transpose, the first estimate of the inverse Hessian.
+        rival: a value that the search gives up on passing, once it has no prospect of that.
+        first_step: the greatest length of the first trial, in units of those columns.
     """
-    for _ in range(steps):
-        step = -inverse @ point.grad
-        if not -(point.grad @ step) > max(gain, (point.value - rival) / 10):
-            return point, True
-        new = line_search(loss, point, step)
-        if not new.value < point.value:
-            return point, True
-        move, change = new.z - point.z, new.grad - point.grad
-        if (bend := move @ change) > 0:
-            image = inverse @ change / bend
-            half = np.outer(move, move * (1 + change @ image) / (2 * bend) - image)
-            inverse += half + half.T
-        point = new
-    return point, False
+
+    def losses(z: Vectors, _: Which) -> Points:
+        return _as_points(loss(z[0]))
+
+    def stop(at: Points, decrement: Numbers) -> Mask:
+        return ~(decrement > max(gain, (at.value[0] - rival) / 10))
+
+    roots = np.array(root[None], float)
+    ends, taken, settled = bfgs_together(
+        losses, _as_points(start), roots, steps, stop, first_step=first_step
+    )
+    end = Point(ends.z[0], float(ends.value[0]), ends.grad[0], float(ends.log_likelihood[0]))
+    return Descent(end if end.value < start.value else start, roots[0], taken, bool(settled[0]))
 
 
-def cautious(inverse: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """An inverse Hessian for use elsewhere: steep directions stay steep, but flat ones may not."""
-    unit = np.outer(widths, widths)
-    values, vectors = np.linalg.eigh(inverse / unit)
-    return (vectors * np.clip(values, 1e-6, 1.0)) @ vectors.T * unit
+def _as_points(point: Point) -> Points:
+    z, value, grad, log_likelihood = point
+    return Points(z[None], np.array([value]), grad[None], np.array([log_likelihood]))
 
 
-def lasso_descent(
-    loss: Loss, point: Point, widths: np.ndarray, costs: np.ndarray, steps: int
-) -> tuple[Point, bool]:
-    """Minimise the loss plus Σ costs·|z|. The result's value includes that sum.
+@np.errstate(all="ignore")
+def bfgs_together(
+    losses: Losses,
+    starts: Points,
+    roots: Roots,
+    steps: int,
+    stop: Stop,
+    *,
+    first_step: float = np.inf,
+    slack: float = 0.0,
+) -> tuple[Points, int, Mask]:
+    """The ends of searches that step together, the most steps taken, and which had no more to take.
 
-    Each penalised coordinate is the difference of two bounded ones, so zeros are exact.
+    Args:
+        roots: as in `bfgs`. They are improved in place.
+        slack: the rise in value that is put down to rounding.
     """
-    from scipy.optimize import Bounds, minimize
+    which = np.arange(len(roots))
+    at, ends, live_roots = starts, starts, roots
+    slope, moving = _times(at.grad, roots), np.ones(len(roots), bool)  # Rᵀ g
+    for taken in range(steps + 1):
+        decrement = np.vecdot(slope, slope)
+        moving &= ~stop(at, decrement)
+        if not moving.all() or taken == steps:
+            ends = ends.put(which, at)
+            if live_roots is not roots:
+                roots[which] = live_roots
+            if not moving.any() or taken == steps:
+                break
+            at, which, slope = at.take(moving), which[moving], slope[moving]
+            live_roots, decrement = live_roots[moving], decrement[moving]
+        way = -slope if taken else -slope * np.minimum(1, first_step / np.sqrt(decrement))[:, None]
+        step = (live_roots @ way[..., None])[..., 0]
+        new, length = _line_search(losses, which, at, step, slack)
+        moving = (length > 0) & (new.value < at.value + slack)
+        way, step = length[:, None] * way, length[:, None] * step
+        at, slope = new, _update(live_roots, way, step, slope, new.grad)
+    return ends, taken, ~np.isin(np.arange(len(roots)), which[moving])
 
-    size, split = len(costs), costs > 0
-    prices = np.r_[costs * widths, (costs * widths)[split]]
-    bounds = Bounds(np.where(prices > 0, 0.0, -np.inf), np.inf)
 
-    def joined(x: np.ndarray) -> np.ndarray:
-        z = x[:size].copy()
-        z[split] -= x[size:]
-        return z * widths
+def _times(vectors: Vectors, roots: Roots) -> Vectors:
+    return (vectors[:, None] @ roots)[:, 0]
 
-    def total(x: np.ndarray) -> tuple[float, np.ndarray]:
-        found = loss(joined(x))
-        if not found.value < np.inf:  # a finite rise lets the line search back off
-            return best + 1e3 * (1 + abs(best)), np.zeros(len(x))
-        grad = found.grad * widths
-        return found.value + prices @ x, np.r_[grad, -grad[split]] + prices
 
-    scaled = point.z / widths
-    x = np.r_[np.where(split, np.maximum(scaled, 0), scaled), np.maximum(-scaled[split], 0)]
-    best, settled = point.value + prices @ x, False
-    while steps > 0 and not settled:
-        options = {"maxiter": steps, "maxcor": 50, "ftol": 1e-14, "gtol": 1e-6}
-        found = minimize(total, x, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        steps -= max(found.nit, 1)
-        x, best, settled = found.x, found.fun, found.fun > best - 1e-6
-    slack = x - np.maximum(x - total(x)[1], bounds.lb)
-    return loss(joined(x))._replace(value=best), settled and np.abs(slack).max() < 0.05
+def _update(roots: Roots, way: Vectors, step: Vectors, slope: Vectors, grad: Vectors) -> Vectors:
+    """R += s (w / √(wᵀw sᵀy) − Rᵀy / sᵀy)ᵀ, where the step s = R w changed the gradient by y.
+
+    The result is Rᵀ `grad` under the new R. Where sᵀy is not positive, R stays as it is.
+    """
+    new_slope = _times(grad, roots)
+    change = new_slope - slope
+    bend = np.vecdot(way, change)[:, None]
+    row = np.where(bend > 0, way / np.sqrt(np.vecdot(way, way)[:, None] * bend) - change / bend, 0)
+    roots += step[:, :, None] * row[:, None]
+    return new_slope + row * np.vecdot(step, grad)[:, None]
+
+
+def _line_search(
+    losses: Losses, which: Which, start: Points, step: Vectors, slack: float
+) -> tuple[Points, Numbers]:
+    """Points that meet the weak Wolfe conditions, or else the best seen, and the step lengths."""
+    slope, length = np.vecdot(start.grad, step), np.ones(len(step))
+    best, trial = start, losses(start.z + step, which)
+    short, long = 0 * length, np.inf * length
+    for left in reversed(range(30)):
+        fell = trial.value <= start.value + 1e-4 * length * slope + slack
+        met = fell & (np.vecdot(trial.grad, step) >= 0.9 * slope)
+        if met.all():
+            return trial, length
+        best = best.put(fell, trial.take(fell))
+        short, long = np.where(fell, length, short), np.where(fell, long, length)
+        again = ~met & ~(-slope * (long - short) < 1e-10)
+        if not (left and again.any()):
+            break
+        # Lengthen until the minimum is bracketed, then bisect; shorten to a parabola's minimum.
+        parabola = -0.5 * length * slope / (trial.value - start.value - length * slope)
+        shorter = length * np.fmin(np.fmax(parabola, 0.1), 0.5)
+        tried = np.where(np.isinf(long), 4 * length, np.where(short, (short + long) / 2, shorter))
+        length = np.where(again, tried, length)
+        trial = trial.put(again, losses((start.z + length[:, None] * step)[again], which[again]))
+    return best, short

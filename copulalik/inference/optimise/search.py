@@ -7,10 +7,10 @@ import numpy as np
 
 from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.objective import Loss, Point
+from copulalik.inference.objective import Loss, Point, Root
 from copulalik.inference.optimise import curvature
 from copulalik.inference.optimise.curvature import Curvature
-from copulalik.inference.optimise.descent import lbfgs
+from copulalik.inference.optimise.quasi_newton import bfgs
 
 _ROUNDS = 12
 
@@ -70,6 +70,15 @@ def starting_points(
     return points, first
 
 
+def descent(loss: Loss, start: Point, root: Root, steps: int, gain: float) -> tuple[Point, int]:
+    """BFGS from a start that may be far from the minimum, and the number of its steps."""
+    # A first step of one column cannot leap onto a plateau, but rounding could swallow its gain.
+    slope = float(np.linalg.norm(start.grad @ root))
+    first_step = max(1.0, 1e4 * gain / slope) if slope else 1.0
+    found = bfgs(loss, start, root, steps, gain, first_step=first_step)
+    return found.point, found.steps
+
+
 @np.errstate(all="ignore")
 def minimise(
     loss: Loss,
@@ -83,7 +92,7 @@ def minimise(
 ) -> Minimum:
     """Alternate descent and measuring the curvature, which then scales the next descent.
 
-    `descend` takes the place of L-BFGS, and only Newton steps of under a standard error follow.
+    `descend` takes the place of BFGS, and only Newton steps of under a standard error follow.
     """
     guesses, steps = curvature.widths(loss, point, guesses / 100), 0
     basis = np.diag(guesses)
@@ -93,7 +102,7 @@ def minimise(
         noise = float(np.finfo(dtype).eps) * max(abs(point.value), 100.0)
         if descend is None:
             allowed = min(max_steps - steps, 100 + 10 * len(guesses))
-            point, taken = lbfgs(loss, point, basis, allowed, max(1e-8, noise))
+            point, taken = descent(loss, point, basis, allowed, max(1e-8, noise))
             steps += taken
             noise = float(np.finfo(dtype).eps) * max(abs(point.value), 100.0)
         target = float(np.clip(2e3 * noise, 1e-3, max(1.0, 100 * noise)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.objective import LIKELIHOOD, Loss
-from copulalik.inference.optimise.descent import lbfgs
+from copulalik.inference.optimise.search import descent
 from copulalik.inference.planning.planner import Planner
 from copulalik.inference.planning.report import Recipe
 from copulalik.inference.result.fit import Fit
@@ -49,7 +49,7 @@ def _step(fit: Fit, root: np.ndarray) -> np.ndarray | None:
     elif fit.objective == LIKELIHOOD:
         exact = planned_at(z)
         start = exact(z)
-        return lbfgs(exact, start, root, 6, 1e-3)[0].z - z if start.value < np.inf else None
+        return descent(exact, start, root, 6, 1e-3)[0].z - z if start.value < np.inf else None
     else:
         slopes = planned_at(z)(z).grad @ root
     if fit.objective != LIKELIHOOD:  # a prior balances the slope of the fitted likelihood

@@ -16,7 +16,6 @@ from copulalik.inference import progress
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.objective import Loss, Point
 from copulalik.inference.optimise import curvature, search
-from copulalik.inference.optimise.descent import lbfgs
 from copulalik.inference.planning import verifying
 from copulalik.inference.planning.planner import Planned, prepared
 from copulalik.inference.planning.report import PlanReport, Recipe
@@ -152,7 +151,7 @@ class Climber:
     def _height(self, point: Point) -> float:
         return point.value + float(np.sum(self._costs * np.abs(point.z)))
 
-    def by_lbfgs(self, max_steps: int) -> Descend:
+    def by_bfgs(self, max_steps: int) -> Descend:
         """A rough descent, to within a small part of a standard error."""
         guesses = search.prior_widths(self.problem) / 100
 
@@ -160,7 +159,7 @@ class Climber:
             basis = np.diag(curvature.widths(objective, point, guesses))
             noise = float(np.finfo(problem.dtype).eps) * abs(point.value)
             steps = min(max_steps, 30 + 3 * problem.size)
-            return lbfgs(objective, point, basis, steps, max(2e-3, noise))[0]
+            return search.descent(objective, point, basis, steps, max(2e-3, noise))[0]
 
         return descend
 
@@ -205,7 +204,7 @@ class Climber:
         tolerance: float,
         stepper: Stepper | None = None,
     ) -> Maxima[search.Minimum]:
-        """`search.minimise` from each point, by L-BFGS or else by a `stepper`."""
+        """`search.minimise` from each point, by BFGS or else by a `stepper`."""
         guesses = search.prior_widths(self.problem)
 
         def solve(problem: Problem, objective: Loss, point: Point) -> End[search.Minimum]:
@@ -215,7 +214,7 @@ class Climber:
             return End(end, end.point, end.curvature.root, end.point.value - 1e-5 * end.regular)
 
         if stepper is None:
-            return self.solved(points, solve, self.by_lbfgs(max_steps))
+            return self.solved(points, solve, self.by_bfgs(max_steps))
         return self.solved(points, solve, lambda *args: stepper(*args)[0])
 
     def solved(

@@ -15,7 +15,7 @@ import copulalik as cl
 from copulalik._jax import rows
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.objective import LIKELIHOOD
-from copulalik.inference.optimise import minibatches
+from copulalik.inference.optimise import optax_descent
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=2000)
@@ -68,7 +68,7 @@ def line(x, data):
 
 def test_minibatches_approach_the_maximum_and_the_fit_ends_on_it():
     best, error = np.polyfit(X, DATA.value[:, 0], 1)[::-1], 0.5 / np.sqrt(len(X))
-    approach = minibatches.descent(Problem(line, (X, DATA)), LIKELIHOOD, optax.adam(0.02), 64)
+    approach = optax_descent.descent(Problem(line, (X, DATA)), LIKELIHOOD, optax.adam(0.02), 64)
     assert_allclose(approach(np.zeros(2), 1000, np.random.default_rng(0)), best, atol=1.5 * error)
     fit = cl.mle(line, X, DATA, optimizer=optax.adam(0.02), batch_size=64, max_steps=50, starts=1)
     assert_allclose([fit.params["a"], fit.params["b"]], best, rtol=1e-7)

@@ -20,6 +20,7 @@ from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.objective import Loss, Objective, Point, as_point
 from copulalik.inference.optimise import curvature, quasi_newton, search
+from copulalik.inference.optimise.lasso import lasso_descent
 from copulalik.inference.planning.climbing import Climber, End
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit, visible
@@ -93,7 +94,7 @@ def objective_of(task: CopulaProblem) -> Loss:
 def widths_at(problem: Problem, loss: Loss, point: Point) -> np.ndarray:
     """Rough standard errors of the coordinates."""
     spans = [slot.span for slot in problem.outline.slots.values()]
-    return quasi_newton.slot_widths(loss, point, search.prior_widths(problem) / 100, spans)
+    return curvature.widths_by_span(loss, point, search.prior_widths(problem) / 100, spans)
 
 
 def descend(
@@ -105,26 +106,27 @@ def descend(
     gain: float,
 ) -> tuple[Point, bool, np.ndarray]:
     """The nearest minimum with any lasso, whether it was reached, and a rough inverse Hessian."""
-    inverse = np.diag(widths**2)
+    root = np.diag(widths)
     if task.objective.lasso is None:
-        return *quasi_newton.bfgs(loss, point, inverse, steps, gain), inverse
+        found = quasi_newton.bfgs(loss, point, root, steps, gain)
+        return found.point, found.settled, found.root
     costs = task.factor * task.objective.costs(task.problem)
-    return *quasi_newton.lasso_descent(loss, loss(point.z), widths, costs, steps), inverse
+    return *lasso_descent(loss, loss(point.z), widths, costs, steps), root
 
 
 def regrouped(
-    task: CopulaProblem, loss: Loss, point: Point, widths: np.ndarray, inverse: np.ndarray
+    task: CopulaProblem, loss: Loss, point: Point, widths: np.ndarray, root: np.ndarray
 ) -> Point | None:
     """From a minimum, a better grouping of the centres, if one is found."""
     if not task.centres or len(task.data) * task.problem.size > _MOST_REGROUPED:
         return None
     if task.objective.lasso is not None:  # hold what is penalised, and the rest is smooth
         smooth = task.objective.costs(task.problem) == 0
-        point, inverse = loss(point.z), np.diag(smooth * widths**2)
+        point, root = loss(point.z), np.diag(widths)[:, smooth]
     else:
-        inverse = quasi_newton.cautious(inverse, widths)
+        root = regrouping.clip_inverse_hessian(root, widths)
     spans = [task.problem.outline.slots[name].span for name in task.centres]
-    better = regrouping.regroup(loss, point, inverse, spans)
+    better = regrouping.regroup(loss, point, root, spans)
     return None if better is point else better
 
 
@@ -186,8 +188,8 @@ def finished(
     measured = errors and task.objective.lasso is None and problem.size <= MOST_CURVATURE
     widths, gain = widths_at(problem, loss, start), 1e-3 if measured else problem.size
     gain *= tolerance**2
-    point, reached, inverse = descend(task, loss, start, widths, max_steps, gain)
-    if reached and (better := regrouped(task, loss, point, widths, inverse)) is not None:
+    point, reached, root = descend(task, loss, start, widths, max_steps, gain)
+    if reached and (better := regrouped(task, loss, point, widths, root)) is not None:
         point, reached, _ = descend(task, loss, better, widths, max_steps, gain)
     end = measured_at(task, loss, point, widths) if measured and reached else None
     if end is not None:

@@ -61,7 +61,7 @@ def em(
         return checks.failed_start(problem, first, "em"), {}
     z, steps = points[0].z, Steps(task)
     widths = direct.widths_at(problem, loss, points[0])
-    inverse = task.factor * np.diag(widths**2)  # the M-step's loss is not magnified
+    root = np.diag(task.factor**0.5 * widths)  # the M-step's loss is not magnified
 
     def correlation_at(z: np.ndarray) -> np.ndarray:
         return problem.values(z).get("corr", np.eye(1)).astype(float)
@@ -106,7 +106,7 @@ def em(
         corr = corr if step is None else step.maximise(products, corr)
         surrogate = steps.surrogate(corr, draws)
         gain = max(1e-4 * rise, rounding / 100)
-        z = quasi_newton.bfgs(surrogate, surrogate(z), inverse, _CYCLE, gain)[0].z
+        (z, *_), root, *_ = quasi_newton.bfgs(surrogate, surrogate(z), root, _CYCLE, gain)
 
     point, converged = joined(z, corr), stalls == _PATIENCE and np.isfinite(height)
     iterations, measured = len(records) - 1, standard_errors and converged

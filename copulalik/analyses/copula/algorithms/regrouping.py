@@ -25,10 +25,20 @@ def _moves(centres: np.ndarray, width: float) -> Iterator[np.ndarray]:
             yield moved
 
 
-def regroup(loss: Loss, point: Point, inverse: np.ndarray, spans: list[slice]) -> Point:
+def clip_inverse_hessian(root: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Its root, with the eigenvalues clipped to [1e-6, 1] in units of `widths`.
+
+    A direction that is steep at one maximum is so at the next, but a flat one may not stay flat.
+    """
+    scaled = root / widths[:, None]
+    values, vectors = np.linalg.eigh(scaled @ scaled.T)
+    return widths[:, None] * vectors * np.sqrt(np.clip(values, 1e-6, 1.0))
+
+
+def regroup(loss: Loss, point: Point, root: np.ndarray, spans: list[slice]) -> Point:
     """From a minimum, the lowest point that moves within the `spans` of centres lead to.
 
-    Each descent starts from the estimate `inverse` of the inverse Hessian.
+    Each descent starts from the inverse Hessian `root` @ `root`.T.
     """
 
     def improved(point: Point, span: slice) -> Point:
@@ -37,7 +47,7 @@ def regroup(loss: Loss, point: Point, inverse: np.ndarray, spans: list[slice]) -
             z[span] = moved
             if (trial := loss(z)).value < np.inf:
                 goal = point.value - WORTHWHILE
-                trial = bfgs(loss, trial, inverse.copy(), 100, WORTHWHILE / 30, goal)[0]
+                trial = bfgs(loss, trial, root, 100, WORTHWHILE / 30, rival=goal).point
                 if trial.value < goal:
                     return trial
         return point
