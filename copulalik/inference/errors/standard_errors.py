@@ -4,18 +4,18 @@ import numpy as np
 
 from copulalik.data.problems import listed
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.optimise.search import Minimum
+from copulalik.inference.objective import Vector
+from copulalik.inference.optimise.curvature import Curvature
 
 _LOADING = 1e-3  # share of a quantity's error along a null direction that makes it unknown
 
 
 @np.errstate(all="ignore")
 def estimates(
-    problem: Problem, end: Minimum
+    problem: Problem, z: Vector, shape: Curvature
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Each site's value and standard error, which is NaN where the curvature gives none."""
-    shape = end.curvature
-    values, jacobians = problem.linearised(end.point.z)
+    values, jacobians = problem.linearised(z)
     held = shape.kind("edge") | shape.kind("flat")
     # At a boundary a transform's slope may have rounded to zero, so look a step away too.
     sides = [shape.probes[i].sides for i in np.flatnonzero(held)]
@@ -31,15 +31,9 @@ def estimates(
     return values, errors
 
 
-def faults(problem: Problem, end: Minimum) -> list[str]:
-    """In plain words, whatever keeps `end` from being an ordinary maximum."""
-    shape, found = end.curvature, []
-    if not end.reached:
-        found.append(
-            f"The optimiser did not converge in {end.steps} steps, so these values are not the "
-            "maximum. Try init=, more starts= or a larger max_steps=, and check that the "
-            "likelihood is bounded."
-        )
+def faults(problem: Problem, shape: Curvature) -> list[str]:
+    """In plain words, whatever keeps a point of this curvature from being an ordinary maximum."""
+    found = []
     if names := problem.owners(shape.kind("edge")):
         found.append(
             f"The fit lies on a boundary of {listed(names)}, or runs off to infinity there. No "

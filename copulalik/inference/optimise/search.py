@@ -1,9 +1,10 @@
 """Find a minimum, and decide in standard errors whether it has been reached."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
@@ -30,6 +31,19 @@ class Minimum(NamedTuple):
         root = self.curvature.root
         return self.reached and root.shape[0] == root.shape[1]
 
+    @property
+    def warning(self) -> str | None:
+        """What to say if the minimum was not reached."""
+        return None if self.reached else not_converged(self.steps)
+
+
+def not_converged(steps: int) -> str:
+    """The warning of a search that gave up after so many steps."""
+    return (
+        f"The optimiser did not converge in {steps} steps, so these values are not the maximum. "
+        "Try init=, more starts= or a larger max_steps=, and check that the likelihood is bounded."
+    )
+
 
 def prior_widths(problem: Problem) -> np.ndarray:
     """The spread of each coordinate's prior: a first guess that carries the user's units."""
@@ -40,7 +54,7 @@ def prior_widths(problem: Problem) -> np.ndarray:
 def starting_points(
     problem: Problem,
     loss: Loss,
-    init: Mapping[str, Any] | None,
+    init: Mapping[str, ArrayLike] | None,
     count: int,
     rng: np.random.Generator,
     tries: int = 100,

@@ -68,7 +68,9 @@ def line(x, data):
 
 def test_minibatches_approach_the_maximum_and_the_fit_ends_on_it():
     best, error = np.polyfit(X, DATA.value[:, 0], 1)[::-1], 0.5 / np.sqrt(len(X))
-    approach = optax_descent.descent(Problem(line, (X, DATA)), LIKELIHOOD, optax.adam(0.02), 64)
+    approach = optax_descent.on_minibatches(
+        Problem(line, (X, DATA)), LIKELIHOOD, optax.adam(0.02), 64
+    )
     assert_allclose(approach(np.zeros(2), 1000, np.random.default_rng(0)), best, atol=1.5 * error)
     fit = cl.mle(line, X, DATA, optimizer=optax.adam(0.02), batch_size=64, max_steps=50, starts=1)
     assert_allclose([fit.params["a"], fit.params["b"]], best, rtol=1e-7)

@@ -5,31 +5,31 @@ corner, and the centres of a mixture matter only through the distribution that t
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from copulalik.analyses.copula.algorithms import regrouping
 from copulalik.data.measurements import Measurements
 from copulalik.inference.errors.sandwich import MOST_CURVATURE
-from copulalik.inference.errors.standard_errors import estimates, faults
 from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.objective import Loss, Objective, Point, as_point
+from copulalik.inference.objective import Loss, Objective, Point, Root, Vector, as_point
 from copulalik.inference.optimise import curvature, quasi_newton, search
+from copulalik.inference.optimise.curvature import Curvature
 from copulalik.inference.optimise.lasso import lasso_descent
+from copulalik.inference.optimise.maximise import Found, Search, check_limits, maximise
 from copulalik.inference.planning.climbing import Climber, End
-from copulalik.inference.result import checks
-from copulalik.inference.result.fit import Fit, visible
+from copulalik.inference.result.fit import Fit
 from copulalik.likelihood.closed import gaps
 from copulalik.populations.copula import Copula
 from copulalik.populations.marginals.marginal import Marginal, as_marginal
 
 _MOST_REGROUPED = 200_000  # rows times parameters, beyond which the first maximum must do
-_Outcome = tuple[search.Minimum | None, bool]  # any curvature, and whether the search converged
 
 
 class CopulaProblem(NamedTuple):
@@ -54,6 +54,34 @@ class CopulaProblem(NamedTuple):
         for name in names:
             mask[self.problem.outline.slots[name].span] = True
         return mask
+
+    @property
+    def has_curvature(self) -> bool:
+        """Whether the Hessian has a meaning, and costs less than the fit."""
+        return self.objective.lasso is None and self.problem.size <= MOST_CURVATURE
+
+    def fit(
+        self,
+        search: Search,
+        inference: str,
+        init: Mapping[str, ArrayLike],
+        starts: int,
+        seed: int,
+        planned: bool,
+    ) -> Fit:
+        """The result of `maximise` with this search."""
+        return maximise(
+            self.problem,
+            self.objective,
+            search,
+            inference,
+            init=init,
+            starts=starts,
+            seed=seed,
+            planned=planned,
+            factor=self.factor,
+            build=lambda problem: objective_of(self._replace(problem=problem)),
+        )
 
 
 def copula_in(run: sites.Run) -> tuple[list[Marginal], Array]:
@@ -91,7 +119,7 @@ def objective_of(task: CopulaProblem) -> Loss:
     return on_host
 
 
-def widths_at(problem: Problem, loss: Loss, point: Point) -> np.ndarray:
+def widths_at(problem: Problem, loss: Loss, point: Point) -> Vector:
     """Rough standard errors of the coordinates."""
     spans = [slot.span for slot in problem.outline.slots.values()]
     return curvature.widths_by_span(loss, point, search.prior_widths(problem) / 100, spans)
@@ -101,11 +129,11 @@ def descend(
     task: CopulaProblem,
     loss: Loss,
     point: Point,
-    widths: np.ndarray,
+    widths: Vector,
     steps: int,
     gain: float,
-) -> tuple[Point, bool, np.ndarray]:
-    """The nearest minimum with any lasso, whether it was reached, and a rough inverse Hessian."""
+) -> tuple[Point, bool, Root]:
+    """The nearest minimum with any lasso, whether it was reached, and a rough covariance."""
     root = np.diag(widths)
     if task.objective.lasso is None:
         found = quasi_newton.bfgs(loss, point, root, steps, gain)
@@ -115,7 +143,7 @@ def descend(
 
 
 def regrouped(
-    task: CopulaProblem, loss: Loss, point: Point, widths: np.ndarray, root: np.ndarray
+    task: CopulaProblem, loss: Loss, point: Point, widths: Vector, root: Root
 ) -> Point | None:
     """From a minimum, a better grouping of the centres, if one is found."""
     if not task.centres or len(task.data) * task.problem.size > _MOST_REGROUPED:
@@ -130,11 +158,10 @@ def regrouped(
     return None if better is point else better
 
 
-@np.errstate(all="ignore")
-def maximise(
+def maximum(
     task: CopulaProblem,
     inference: str,
-    init: Mapping[str, Any],
+    init: Mapping[str, ArrayLike],
     *,
     starts: int = 1,
     max_steps: int = 5000,
@@ -144,113 +171,64 @@ def maximise(
     planned: bool = True,
 ) -> Fit:
     """The fit at the highest maximum found. Pass it to `checks.finish`."""
-    checks.require_counts(1, starts=starts, max_steps=max_steps)
-    if not tolerance > 0:
-        raise ValueError(f"tolerance is {tolerance}, but must be positive.")
-    problem, rng = task.problem, np.random.default_rng(seed)
-    costs = task.objective.costs(problem)
-    climber = Climber(
-        problem, lambda p: objective_of(task._replace(problem=p)), planned, costs, task.factor
-    )
-    points, first = climber.starting_points(init, starts, rng)
-    if not points:
-        return checks.failed_start(problem, first, inference)
+    check_limits(tolerance, starts=starts, max_steps=max_steps)
 
     def roughly(problem: Problem, loss: Loss, point: Point) -> Point:
         widths = widths_at(problem, loss, point)
         return descend(task, loss, point, widths, min(max_steps, 100), 1e-3)[0]
 
-    def solve(problem: Problem, loss: Loss, point: Point) -> End[_Outcome]:
+    def solve(problem: Problem, loss: Loss, point: Point) -> End[Found]:
         return finished(task, loss, point, max_steps, tolerance, standard_errors)
 
-    found = climber.solved(points, solve, roughly)
-    (end, reached), point, *_ = found.ends[0]
-    stalled = (
-        f"The optimiser did not converge within {max_steps} steps, so these values are not the "
-        "maximum. Try init=, more starts= or a larger max_steps=."
-    )
-    problems = [*[stalled] * (not reached), *found.warnings]
-    fit = result(task._replace(problem=climber.problem), inference, point, end, problems)
-    warnings = (*checks.moved_start(init, first), *fit.warnings)
-    return fit.replace(warnings=warnings, notes=(*found.notes, *fit.notes), plan=found.report)
+    def search_from(climber: Climber, points: list[Point], _: np.random.Generator) -> Found:
+        maxima = climber.solved(points, solve, roughly)
+        best = maxima.ends[0].result
+        notes = (*maxima.notes, *best.notes)
+        return best._replace(plan=maxima.report, notes=notes, warnings=maxima.warnings)
+
+    return task.fit(search_from, inference, init, starts, seed, planned)
 
 
 def finished(
-    task: CopulaProblem,
-    loss: Loss,
-    start: Point,
-    max_steps: int,
-    tolerance: float,
-    errors: bool,
-) -> End[_Outcome]:
+    task: CopulaProblem, loss: Loss, start: Point, max_steps: int, tolerance: float, errors: bool
+) -> End[Found]:
     """The maximum that `start` leads to, with its curvature if `errors` are wanted and possible."""
-    problem = task.problem
-    measured = errors and task.objective.lasso is None and problem.size <= MOST_CURVATURE
+    problem, measured = task.problem, errors and task.has_curvature
     widths, gain = widths_at(problem, loss, start), 1e-3 if measured else problem.size
     gain *= tolerance**2
     point, reached, root = descend(task, loss, start, widths, max_steps, gain)
     if reached and (better := regrouped(task, loss, point, widths, root)) is not None:
         point, reached, _ = descend(task, loss, better, widths, max_steps, gain)
-    end = measured_at(task, loss, point, widths) if measured and reached else None
-    if end is not None:
-        shape = end.curvature
+    shape, stalled = None, None
+    if measured and reached:
+        shape = curvature_at(task, loss, point, widths)
         flawless = shape.kind("smooth").all() and shape.lowest.value > point.value - tolerance**2
-        if not (flawless and end.distance < tolerance):
-            limits: dict[str, Any] = {"max_steps": max_steps, "tolerance": tolerance}
-            end = search.minimise(loss, point, 100 * widths, problem.dtype, **limits)
-        point = end.point
+        if not (flawless and np.linalg.norm(point.grad @ shape.root) < tolerance):
+            end = search.minimise(
+                loss, point, 100 * widths, problem.dtype, max_steps=max_steps, tolerance=tolerance
+            )
+            point, shape, stalled = end.point, end.curvature, end.warning
     elif task.objective.lasso is None:
         # A line search also gives up at a wall, where the slope is still steep.
         reached &= bool(np.abs(point.grad * widths).max(initial=0) < 0.3)
-    root = np.diag(widths) if end is None else end.curvature.root
-    return End((end, bool(reached)), point, root, point.value)
+    found = result(task, point, shape, stalled if reached else search.not_converged(max_steps))
+    return End(found, point, np.diag(widths) if shape is None else shape.root, point.value)
 
 
-def measured_at(
-    task: CopulaProblem, loss: Loss, point: Point, widths: np.ndarray
-) -> search.Minimum | None:
-    """The curvature at a point that is taken for the maximum, unless it has no meaning."""
-    if task.objective.lasso is not None or task.problem.size > MOST_CURVATURE:
-        return None
+def curvature_at(task: CopulaProblem, loss: Loss, point: Point, widths: Vector) -> Curvature:
+    """The curvature at a point that is taken for the maximum."""
     target = max(1e-3, 2e3 * np.finfo(task.problem.dtype).eps * abs(point.value))
-    shape = curvature.measure(loss, point, widths, target)
-    return search.Minimum(point, shape, float(np.linalg.norm(point.grad @ shape.root)), True, 0)
+    return curvature.measure(loss, point, widths, target)
 
 
 def result(
-    task: CopulaProblem,
-    inference: str,
-    point: Point,
-    end: search.Minimum | None,
-    problems: list[str],
-) -> Fit:
-    """The fit at `point`, with standard errors if there is a curvature."""
-    problem, notes = task.problem, []
-    if end is None:
-        params = problem.values(point.z)
-        stderr = {name: np.full(value.shape, np.nan) for name, value in params.items()}
-        notes.append("Standard errors were not computed. The spread of .replicates() gives them.")
-    else:
-        # Centres can trade places at almost no cost, which leaves the distribution as it is.
-        null, centres = end.curvature.null, task.mask(task.centres)
-        shares = (null / end.curvature.widths[:, None]) ** 2
-        kept = shares[centres].sum(0) < 0.9 * shares.sum(0)
-        root = end.curvature.root * task.factor**0.5
-        end = end._replace(curvature=end.curvature._replace(null=null[:, kept], root=root))
-        params, stderr = estimates(problem, end)
-        problems = [*problems, *faults(problem, end)]
-    return Fit(
-        inference=inference,
-        params=visible(params),
-        stderr=visible(stderr),
-        log_likelihood=point.log_likelihood,
-        converged=not problems,
-        warnings=tuple(problems),
-        notes=tuple(notes),
-        n_parameters=problem.size,
-        n_rows=problem.count_rows(),
-        problem=problem,
-        point=point.z,
-        objective=task.objective,
-        point_root=None if end is None else end.curvature.root,
-    )
+    task: CopulaProblem, point: Point, shape: Curvature | None, stalled: str | None
+) -> Found:
+    """The end of a search, without the null directions that only exchange centres."""
+    if shape is None:
+        note = "Standard errors were not computed. The spread of .replicates() gives them."
+        return Found(point, None, stalled, notes=(note,))
+    # Centres can trade places at almost no cost, which leaves the distribution as it is.
+    shares = (shape.null / shape.widths[:, None]) ** 2
+    kept = shares[task.mask(task.centres)].sum(0) < 0.9 * shares.sum(0)
+    return Found(point, shape._replace(null=shape.null[:, kept]), stalled)

@@ -12,7 +12,7 @@ from copulalik.analyses.copula import constraint_options
 from copulalik.analyses.copula import model as copula_model
 from copulalik.analyses.copula.algorithms import direct
 from copulalik.analyses.copula.algorithms.em import em
-from copulalik.analyses.copula.algorithms.scope import scope
+from copulalik.analyses.copula.algorithms.empirical_em import empirical_em
 from copulalik.analyses.copula.design import CopulaDesign
 from copulalik.analyses.copula.families import EMPIRICAL, FLEXIBLE
 from copulalik.analyses.copula.model import model
@@ -66,9 +66,9 @@ def run(
             )
         for unused in ("seed", "dtype", "check_accuracy", "standard_errors"):
             options.pop(unused, None)
-        _check_options(scope, options, "empirical marginals")
+        _check_options(empirical_em, options, "empirical marginals")
         corr = copula_model.first_correlation(data, design, init)[0]
-        fit, empirical, trace = scope(data, corr, design.step(data), **options)
+        fit, empirical, trace = empirical_em(data, corr, design.step(data), **options)
         if data.weight is not None:
             weight = data.weight[data.measured.any(1)]
             fit = fit.replace(basis={"weights": basis.of_weights([weight], False)})
@@ -86,7 +86,7 @@ def run(
     check_accuracy, dtype = options.pop("check_accuracy", True), options.pop("dtype", None)
     if (devices := options.pop("devices", None) if inference != "em" else None) is not None:
         plain = False  # only the general likelihood shares its rows
-    _check_options(em if inference == "em" else direct.maximise, options, f"{inference=}")
+    _check_options(em if inference == "em" else direct.maximum, options, f"{inference=}")
     problem = Problem(model, arguments, dtype=dtype, devices=devices)
     sandwich.require_possible(problem, errors)
     measured = options.get("standard_errors", True) and problem.size <= sandwich.MOST_CURVATURE
@@ -101,7 +101,7 @@ def run(
     if inference == "em":
         fit, trace = em(task, start, design.step(data), design.site_values, **options)
     else:
-        fit, trace = direct.maximise(task, inference, start, **options), {}
+        fit, trace = direct.maximum(task, inference, start, **options), {}
     if penalised and inference != "map":
         fit = fit.replace(inference="penalised")
     return checks.finish(fit, check_accuracy, errors), {"trace": trace}

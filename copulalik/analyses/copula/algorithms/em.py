@@ -4,17 +4,21 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from copulalik.analyses.copula.algorithms import direct
 from copulalik.analyses.copula.algorithms.em_steps import Steps
 from copulalik.analyses.copula.correlation_constraints import CorrelationStep
 from copulalik.inference import progress
-from copulalik.inference.objective import Point
-from copulalik.inference.optimise import quasi_newton, search
+from copulalik.inference.objective import Loss, Point
+from copulalik.inference.optimise import quasi_newton
+from copulalik.inference.optimise.maximise import Found
+from copulalik.inference.planning.climbing import Climber
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit, visible
 
 Trace = dict[str, np.ndarray]
+SiteValues = Callable[[np.ndarray, np.ndarray], Mapping[str, ArrayLike]]
 _CYCLE = 12  # quasi-Newton steps in one M-step for the marginals
 _PATIENCE = 3  # iterations without a rise, at the largest sample, that end the search
 _MANY_ROWS = 500  # beyond which the last iterations would take minutes
@@ -31,12 +35,11 @@ def _has_slowed(task: direct.CopulaProblem, heights: list[float]) -> bool:
     return len(rises) == 2 and not 0 < rises[1] < rises[0] / 2
 
 
-@np.errstate(all="ignore")
 def em(
     task: direct.CopulaProblem,
-    init: Mapping[str, Any],
+    init: Mapping[str, ArrayLike],
     step: CorrelationStep | None,
-    site_values: Callable[[np.ndarray, np.ndarray], dict[str, Any]],
+    site_values: SiteValues,
     *,
     samples: int = 320,
     max_steps: int = 1000,
@@ -54,13 +57,30 @@ def em(
         site_values: the model's correlation sites, from a correlation and its inverse.
     """
     checks.require_counts(1, samples=samples, max_steps=max_steps)
-    problem, loss = task.problem, direct.objective_of(task)
-    rng = np.random.default_rng(seed)
-    points, first = search.starting_points(problem, loss, init, 1, rng)
-    if not points:
-        return checks.failed_start(problem, first, "em"), {}
-    z, steps = points[0].z, Steps(task)
-    widths = direct.widths_at(problem, loss, points[0])
+    trace: Trace = {}
+
+    def search(climber: Climber, points: list[Point], rng: np.random.Generator) -> Found:
+        loss, limits = climber.objective_of(task.problem), (samples, max_steps, standard_errors)
+        found, states = _iterate(task, loss, points[0], step, site_values, rng, *limits)
+        trace.update(states)
+        return found
+
+    return task.fit(search, "em", init, starts=1, seed=seed, planned=False), trace
+
+
+def _iterate(
+    task: direct.CopulaProblem,
+    loss: Loss,
+    start: Point,
+    step: CorrelationStep | None,
+    site_values: SiteValues,
+    rng: np.random.Generator,
+    samples: int,
+    max_steps: int,
+    standard_errors: bool,
+) -> tuple[Found, Trace]:
+    problem, z, steps = task.problem, start.z, Steps(task)
+    widths = direct.widths_at(problem, loss, start)
     root = np.diag(task.factor**0.5 * widths)  # the M-step's loss is not magnified
 
     def correlation_at(z: np.ndarray) -> np.ndarray:
@@ -71,7 +91,7 @@ def em(
         return loss(np.where(task.mask(tuple(values)), problem.initial(values), z))
 
     corr, regrouping = correlation_at(z), bool(task.centres)
-    rounding = 20 * np.finfo(problem.dtype).eps * max(abs(points[0].value), 1.0) / task.factor
+    rounding = 20 * np.finfo(problem.dtype).eps * max(abs(start.value), 1.0) / task.factor
 
     records: list[dict[str, Any]] = []
 
@@ -109,17 +129,20 @@ def em(
         (z, *_), root, *_ = quasi_newton.bfgs(surrogate, surrogate(z), root, _CYCLE, gain)
 
     point, converged = joined(z, corr), stalls == _PATIENCE and np.isfinite(height)
-    iterations, measured = len(records) - 1, standard_errors and converged
-    end = direct.measured_at(task, loss, point, widths) if measured else None
+    iterations, shape = len(records) - 1, None
     if slowed:
-        found = direct.finished(task, progress.counted(loss), point, 5000, 1e-3, standard_errors)
-        (end, converged), point = found.result, found.point
-        record(point.z, correlation_at(point.z), point.log_likelihood, 0)
-    stalled = (
-        f"EM did not converge in {iterations} iterations, so these values are not the "
-        'maximum. Raise max_steps=, or use inference="mle".'
-    )
-    fit = direct.result(task, "em", point, end, [] if converged else [stalled])
+        found = direct.finished(task, loss, point, 5000, 1e-3, standard_errors).result
+        converged = found.curvature is not None or not found.stalled
+        record(found.point.z, correlation_at(found.point.z), found.point.log_likelihood, 0)
+    else:
+        if standard_errors and converged and task.has_curvature:
+            shape = direct.curvature_at(task, loss, point, widths)
+        found = direct.result(task, point, shape, None)
+    if not converged:
+        found = found._replace(
+            stalled=f"EM did not converge in {iterations} iterations, so these values are not the "
+            'maximum. Raise max_steps=, or use inference="mle".'
+        )
     trace = {name: np.array([entry[name] for entry in records]) for name in records[0]}
     trace.pop("precision", None)  # it follows z, in which the correlation stood still
     note = (
@@ -129,5 +152,4 @@ def em(
     )
     if slowed:
         note = f"Direct maximisation took over after iteration {iterations} of EM, being faster."
-    warnings = (*checks.moved_start(init, first), *fit.warnings)
-    return fit.replace(notes=(note, *fit.notes), warnings=warnings), trace
+    return found._replace(notes=(note, *found.notes)), trace

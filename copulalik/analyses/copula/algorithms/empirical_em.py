@@ -5,7 +5,7 @@ import numpy as np
 from copulalik.analyses.copula.algorithms.em import Trace
 from copulalik.analyses.copula.correlation_constraints import CorrelationStep
 from copulalik.data.measurements import Measurements
-from copulalik.inference.result import checks
+from copulalik.inference.optimise.maximise import check_limits
 from copulalik.inference.result.fit import Fit
 from copulalik.likelihood.closed import gaps_numpy
 from copulalik.populations.marginals.empirical import Empirical
@@ -13,7 +13,7 @@ from copulalik.populations.marginals.empirical import Empirical
 _SINGULAR = 1e-6  # the least eigenvalue of a correlation that the iteration may reach
 
 
-def scope(
+def empirical_em(
     data: Measurements,
     corr: np.ndarray,
     step: CorrelationStep | None,
@@ -26,9 +26,7 @@ def scope(
     It starts from `corr`, and stays there if there is no `step`. `tolerance` bounds the distance
     that is left, in units of 1 / √rows.
     """
-    checks.require_counts(1, max_steps=max_steps)
-    if not tolerance > 0:
-        raise ValueError(f"tolerance is {tolerance}, but must be positive.")
+    check_limits(tolerance, max_steps=max_steps)
     weight = np.ones(len(data)) if data.weight is None else data.weight
     marginals = tuple(Empirical.of(column, weight) for column in data.value.T)
     scores = np.stack([m.score(x) for m, x in zip(marginals, data.value.T, strict=True)], 1)
