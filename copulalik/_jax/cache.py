@@ -1,27 +1,21 @@
-"""Compiled programs on disk, so that a new process need not build them again.
+"""The folder in which compiled programs are kept, so that a new process need not build them again.
 
 JAX's persistent cache saves the compilation, but finds an entry only after tracing and lowering.
-The ready-made analyses therefore also keep whole executables, under a name known beforehand.
+So whole executables are kept there too, under names known beforehand: see `executables`.
 """
 
 import functools
 import hashlib
 import os
-import pickle
 import platform
 import sys
-import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 import jax
-import numpy as np
-from jax.experimental import serialize_executable
-from jax.experimental.compilation_cache import compilation_cache
 
 MOST_BYTES = 500 * 2**20
 _ENTRIES = ("*.program", "jit_*-cache")
@@ -42,9 +36,11 @@ def default_folder() -> Path | None:
 def compile_cache(folder: str | os.PathLike | None = None) -> Iterator[None]:
     """Within this context compiled programs are kept on disk, for later processes too.
 
-    The default folder is $COPULALIK_CACHE, or else "copulalik" in the user's cache folder. A folder
-    that cannot be written and entries that are damaged are passed over. Entries are machine code,
-    so use no folder that other people can write to.
+    A folder that cannot be written and entries that are damaged are passed over. Entries are
+    machine code, so use no folder that other people can write to.
+
+    Args:
+        folder: by default $COPULALIK_CACHE, or else "copulalik" in the user's cache folder.
     """
     if (path := _usable(folder)) is None:
         yield
@@ -54,9 +50,9 @@ def compile_cache(folder: str | os.PathLike | None = None) -> Iterator[None]:
         "jax_compilation_cache_dir": str(path),
         "jax_persistent_cache_min_compile_time_secs": 0.05,
     }
-    settings = {} if jax.config.values["jax_compilation_cache_dir"] else settings
-    before = {name: jax.config.values[name] for name in settings}
-    _configure(settings)
+    before = {name: value for name, value in jax.config.values.items() if name in settings}
+    before = {} if before.get("jax_compilation_cache_dir") else before
+    _configure({name: settings[name] for name in before})
     _folders.append(path)
     try:
         with warnings.catch_warnings():
@@ -79,11 +75,13 @@ def _usable(folder: str | os.PathLike | None) -> Path | None:
         return None
 
 
-def _configure(settings: dict[str, Any]) -> None:
+def _configure(settings: dict[str, object]) -> None:
     for name, value in settings.items():
         jax.config.update(name, value)
     if settings:
-        compilation_cache.reset_cache()
+        # Without this, JAX stays with the first folder that it opened, or with none.
+        with suppress(ImportError, AttributeError):
+            import_module("jax.experimental.compilation_cache.compilation_cache").reset_cache()
 
 
 def _prune(folder: Path) -> None:
@@ -106,7 +104,7 @@ def path_of(name: str | None) -> Path | None:
 
 
 @functools.cache
-def _installation() -> tuple[Any, ...]:
+def _installation() -> tuple[object, ...]:
     """The package's source, the libraries and the processor: a home folder may serve a cluster."""
     source = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
@@ -117,53 +115,3 @@ def _installation() -> tuple[Any, ...]:
         processor = {line for line in lines if line.startswith(("flags", "Features"))} or processor
     versions = [import_module(library).__version__ for library in _LIBRARIES]
     return source.hexdigest(), versions, sys.version, sorted(processor)
-
-
-def read(path: Path) -> Any:
-    """The executable at `path`, or None if there is no sound one."""
-    with suppress(Exception):
-        content = path.read_bytes()
-        if content[:32] == _checksum(path, content[32:]):
-            _load_lapack()
-            devices = jax.local_devices()[:1]
-            parts: tuple[bytes, Any, Any] = pickle.loads(content[32:])
-            program = serialize_executable.deserialize_and_load(*parts, execution_devices=devices)
-            with suppress(OSError):
-                path.touch()
-            return program
-    return None
-
-
-def unseen(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` under a name that JAX's cache does not hold.
-
-    An executable that came from there is written out without its machine code, and fails when run.
-    """
-
-    def renamed(*args: Any) -> Any:
-        return function(*args)
-
-    renamed.__name__ = f"program_{uuid.uuid4().hex}"
-    return renamed
-
-
-def write(path: Path, program: Any, function: Callable[..., Any]) -> None:
-    """Keep the executable of an `unseen` function, if that can be done, and drop JAX's copy."""
-    with suppress(Exception):
-        content = pickle.dumps(serialize_executable.serialize(program))
-        # Another process may be reading the entry. A draft that is left behind gets pruned.
-        draft = path.with_stem(uuid.uuid4().hex)
-        draft.write_bytes(_checksum(path, content) + content)
-        draft.replace(path)
-        for copy in path.parent.glob(f"jit_{function.__name__}-*"):
-            copy.unlink()
-
-
-def _checksum(path: Path, content: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + content).digest()
-
-
-@functools.cache
-def _load_lapack() -> None:
-    """JAX links LAPACK while lowering. A stored program that calls it would otherwise crash."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))

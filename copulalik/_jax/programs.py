@@ -6,20 +6,25 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, wait
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.stages import Compiled, Lowered
+from jaxtyping import PyTree
+from numpy.typing import DTypeLike
 
-from copulalik._jax import cache
+from copulalik._jax import cache, executables
 from copulalik._jax.compiling import compiler_options
 
+T = TypeVar("T")
 CAPACITY = 64
-_kept: OrderedDict[Hashable, Any] = OrderedDict()
+_kept: OrderedDict = OrderedDict()
 _lock = threading.Lock()
 
 
-def remembered(key: Hashable, build: Callable[[], Any]) -> Any:
+def remembered(key: Hashable, build: Callable[[], T]) -> T:
     """The result of `build()`, reused while `key` is among the most recently used."""
     with _lock:
         if key in _kept:
@@ -34,8 +39,8 @@ def remembered(key: Hashable, build: Callable[[], Any]) -> Any:
 
 
 def compile_for(
-    function: Callable[..., Any], *example: Any, brief: bool = False, name: str | None = None
-) -> Any:
+    function: Callable[..., PyTree], *example: PyTree, brief: bool = False, name: str | None = None
+) -> Compiled:
     """Compile ahead of time. A `brief` program runs so little that optimising would not pay.
 
     One with a `name`, which must say all that it depends on, may be kept on disk.
@@ -44,22 +49,24 @@ def compile_for(
 
 
 def begin(
-    function: Callable[..., Any],
-    lower: Callable[[Any], Any],
+    function: Callable[..., PyTree],
+    lower: Callable[[Callable[..., PyTree]], Lowered],
     brief: bool,
     name: str | None,
     dense: bool = False,
-) -> Future:
+) -> Future[Compiled]:
     """Lower a program now, and compile it in another thread while the next one is traced.
 
     Tracing stays in this thread, because NumPyro's handlers are shared by all. A `dense`
     program is short and runs very often, so the slower code generator pays for it.
     """
-    future: Future = Future()
-    if (path := cache.path_of(name)) and (stored := cache.read(path)) is not None:
+    future: Future[Compiled] = Future()
+    path = cache.path_of(name)
+    path = path if path and executables.can_be_kept() else None
+    if path and (stored := executables.read(path)) is not None:
         future.set_result(stored)
         return future
-    function = cache.unseen(function) if path else function
+    function = executables.with_unique_name(function) if path else function
     lowered, options = lower(function), {} if dense else compiler_options(brief)
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
@@ -68,7 +75,7 @@ def begin(
             with jax.enable_x64(bool(x64)):
                 compiled = lowered.compile(options or None)
             if path:
-                cache.write(path, compiled, function)
+                executables.write(path, compiled, function.__name__)
             future.set_result(compiled)
         except BaseException as error:
             future.set_exception(error)
@@ -77,8 +84,8 @@ def begin(
     return future
 
 
-def digest(lowered: Any) -> bytes:
-    """Of a program's text, and of the large constants that later JAX versions keep out of it."""
+def digest(lowered: Lowered) -> bytes:
+    """A hash of a program's text, and of the large constants that later JAX keeps out of it."""
     text = lowered.as_text()
     summed = hashlib.sha256(text.encode())
     constants = getattr(getattr(lowered, "_lowering", None), "const_args", ())
@@ -90,7 +97,7 @@ def digest(lowered: Any) -> bytes:
     return summed.digest()
 
 
-def result_of(future: Future) -> Any:
+def result_of(future: Future[T]) -> T:
     """Wait for a program, listening for Ctrl-C. One that failed is not remembered."""
     while not future.done():
         wait([future], timeout=0.2)  # a wait with no timeout cannot be interrupted on Windows
@@ -101,7 +108,7 @@ def result_of(future: Future) -> Any:
     return future.result()
 
 
-def float_type(dtype: Any) -> np.dtype:
+def float_type(dtype: DTypeLike | None) -> np.dtype:
     """The checked `dtype=` option of a fit."""
     dtype = np.dtype(np.float64 if dtype is None else dtype)
     if dtype not in (np.float32, np.float64):
@@ -109,12 +116,12 @@ def float_type(dtype: Any) -> np.dtype:
     return dtype
 
 
-def precision(dtype: np.dtype) -> Any:
+def precision(dtype: np.dtype) -> AbstractContextManager[object]:
     """A context in which this thread, and no other, computes in `dtype`."""
     return jax.enable_x64(bool(dtype == np.float64))
 
 
-def is_numeric_array(leaf: Any) -> bool:
+def is_numeric_array(leaf: object) -> bool:
     """Whether `leaf` can be an argument of a compiled program."""
     if isinstance(leaf, np.ma.MaskedArray):
         return False
@@ -123,7 +130,7 @@ def is_numeric_array(leaf: Any) -> bool:
     )
 
 
-def cast(leaf: Any, dtype: np.dtype) -> Any:
+def cast(leaf: PyTree, dtype: np.dtype) -> PyTree:
     """A floating-point array in `dtype`; anything else as it is."""
     if is_numeric_array(leaf) and jax.numpy.issubdtype(leaf.dtype, np.floating):
         return np.asarray(leaf, dtype)

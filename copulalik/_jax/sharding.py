@@ -1,7 +1,7 @@
 """Share the rows of a table among devices, or take them in blocks to bound a gradient's memory."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 AXIS = "rows"
+T = TypeVar("T")
 
 # From the leaves of some rows and their levels, one value for each row. Level -1 marks a filler.
 Walk = Callable[[list[Array], Array], Array]
@@ -22,7 +23,7 @@ def device_count() -> int:
     return mesh.shape[AXIS] if kinds.get(AXIS) == AxisType.Auto else 1
 
 
-def local(x: Any) -> Any:
+def local(x: T) -> T | Array:
     """A value from outside, as the current shard's own. `zeros_like` and its kin need that."""
     inside = AXIS in jax.sharding.get_abstract_mesh().manual_axes
     return jnp.copy(x) if inside and isinstance(x, Array) else x

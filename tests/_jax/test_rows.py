@@ -1,4 +1,6 @@
-"""The row mapper and its interpreter, against plain `vmap`."""
+"""The row mapper on both backends, and the dynamic loops, against plain `vmap`."""
+
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +10,19 @@ from compiling import quick_jit
 from jax import lax
 from numpy.testing import assert_allclose
 
-from copulalik._jax.dynamic_loops import largest, where_needed
+from copulalik._jax import backends
+from copulalik._jax.dynamic_loops import largest, log_sum_blocks, rarely, where_needed
 from copulalik._jax.rows import map_rows
 from copulalik.numerics.special import normal
 
 RNG = np.random.default_rng(0)
 SHARED, TABLE = RNG.normal(size=3), RNG.normal(size=(11, 4, 3))
+
+
+@pytest.fixture(params=["own", "stock"], autouse=True)
+def backend(request, monkeypatch):
+    if request.param == "stock":
+        monkeypatch.setattr(backends, "active", lambda: backends.STOCK)
 
 
 def shapes(p, x):
@@ -61,6 +70,19 @@ def long_chain(p, x):
     return jnp.where(y[:, None] > 0, jnp.sin(y[:, None] * np.linspace(0, 1, 200)), p[2]).sum()
 
 
+def with_gradient(over_rows):
+    def both(p, x):
+        values, pull = jax.vjp(over_rows, p, x)
+        return values, *pull(np.arange(11.0))
+
+    return quick_jit(both)(SHARED, TABLE)
+
+
+@cache
+def by_vmap(function):
+    return with_gradient(jax.vmap(function, (None, 0)))
+
+
 @pytest.mark.parametrize(
     ("function", "chunk"),
     [
@@ -78,16 +100,29 @@ def test_values_and_gradients_equal_vmap(function, chunk):
         level = (x[:, 0, 0] > 0).astype(int)
         return map_rows(lambda row, _: function(p, row), x, level=level, chunk=chunk)
 
-    def with_gradient(over_rows):
-        def both(p, x):
-            values, pull = jax.vjp(over_rows, p, x)
-            return values, *pull(np.arange(11.0))
-
-        return quick_jit(both)(SHARED, TABLE)
-
-    expected = with_gradient(jax.vmap(function, (None, 0)))
-    for found, wanted in zip(with_gradient(mapped), expected, strict=True):
+    for found, wanted in zip(with_gradient(mapped), by_vmap(function), strict=True):
         assert_allclose(found, wanted, rtol=1e-11, atol=1e-11)
+
+
+def test_dynamic_loops_equal_masked_sums():
+    def term(p, x, i, j):
+        return jnp.sin(x[i] @ p) * (1 + j)
+
+    def counts(x):
+        return 1 + (x[:2] > 0).sum(1)
+
+    def dynamic(p, x):
+        total = log_sum_blocks(lambda i, j: term(p, x, i, j), counts(x), 4)
+        return rarely(x[0, 0] > 0.5, lambda: jnp.cos(total * p[0]), total)
+
+    def masked(p, x):
+        i, j = np.ogrid[:4, :4]
+        total = jax.nn.logsumexp(term(p, x, i, j), where=(i < counts(x)[0]) & (j < counts(x)[1]))
+        return jnp.where(x[0, 0] > 0.5, jnp.cos(total * p[0]), total)
+
+    found = with_gradient(lambda p, x: map_rows(lambda row, _: dynamic(p, row), x, chunk=4))
+    for own, wanted in zip(found, by_vmap(masked), strict=True):
+        assert_allclose(own, wanted, rtol=1e-11, atol=1e-11)
 
 
 def test_hessians_keep_custom_derivatives_and_tables_can_be_mapped():

@@ -4,11 +4,11 @@ These only save time. An operation with no rule, or whose rule returns None, goe
 """
 
 from collections.abc import Callable
-from typing import Any
 
 from jax import Array, lax
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import batching, mlir
+from jax.typing import DTypeLike
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
@@ -18,6 +18,7 @@ ELEMENTWISE = frozenset(
     sqrt square sub tan tanh xor""".split()  # noqa: SIM905
 )
 
+# XLA fuses these into each of their uses, and so computes them again for each.
 CHEAP = frozenset(
     """abs add add_any and concatenate eq ge gt integer_pow is_finite le lt max min mul ne neg not
     or pad select_n sign square stack sub""".split()  # noqa: SIM905
@@ -27,6 +28,7 @@ MOVES = frozenset(
     unstack""".split()  # noqa: SIM905
 )
 
+# A maximum that also runs over the rows: see `dynamic_loops.largest`.
 largest_p = Primitive("largest")
 largest_p.def_impl(lambda counts: counts.max(initial=0))
 largest_p.def_abstract_eval(lambda counts: counts.update(shape=(), weak_type=False))
@@ -34,10 +36,14 @@ batching.fancy_primitive_batchers[largest_p] = lambda _, args, __: (largest_p.bi
 mlir.register_lowering(largest_p, mlir.lower_fun(largest_p.impl, multiple_results=False))
 
 # (equation, operands, which of them vary, operand i with a lane axis, the operation as it stands)
-Rule = Callable[[Any, list[Any], list[bool], Callable[[int], Array], Callable], list[Array] | None]
+Rule = Callable[
+    [JaxprEqn, list[Array], list[bool], Callable[[int], Array], Callable], list[Array] | None
+]
 
 
-def _unchanged(eqn: Any, arrays: list, flags: list[bool], spread: Callable, bind: Callable) -> Any:
+def _unchanged(
+    eqn: JaxprEqn, arrays: list, flags: list[bool], spread: Callable, bind: Callable
+) -> list[Array]:
     """Operations that count their axes from the front."""
     return bind(*map(spread, range(len(arrays))))
 
@@ -45,7 +51,7 @@ def _unchanged(eqn: Any, arrays: list, flags: list[bool], spread: Callable, bind
 def _unary(function: Callable[..., Array | None]) -> Rule:
     """A rule from a function of (the only operand that varies, the result's shape, the rest)."""
 
-    def rule(eqn: Any, arrays: list, flags: list[bool], *_: Callable) -> list[Array] | None:
+    def rule(eqn: JaxprEqn, arrays: list, flags: list[bool], *_: Callable) -> list[Array] | None:
         if any(flags[1:]):
             return None
         shape = (*eqn.outvars[0].aval.shape, arrays[0].shape[-1])
@@ -55,15 +61,17 @@ def _unary(function: Callable[..., Array | None]) -> Rule:
     return rule
 
 
-def _broadcast(x: Array, full: tuple, /, broadcast_dimensions: tuple, **_: Any) -> Array:
+def _broadcast(x: Array, full: tuple, /, broadcast_dimensions: tuple, **_: object) -> Array:
     return lax.broadcast_in_dim(x, full, (*broadcast_dimensions, len(full) - 1))
 
 
-def _reshape(x: Array, full: tuple, /, dimensions: Any, **_: Any) -> Array | None:
+def _reshape(x: Array, full: tuple, /, dimensions: tuple | None, **_: object) -> Array | None:
     return lax.reshape(x, full) if dimensions is None else None
 
 
-def _slice(x: Array, full: tuple, start_indices: Any, limit_indices: Any, strides: Any) -> Array:
+def _slice(
+    x: Array, full: tuple, start_indices: tuple, limit_indices: tuple, strides: tuple | None
+) -> Array:
     return lax.slice(x, (*start_indices, 0), (*limit_indices, full[-1]), strides and (*strides, 1))
 
 
@@ -75,11 +83,11 @@ def _pad(x: Array, _: tuple, fill: Array, padding_config: tuple) -> Array:
     return lax.pad(x, fill, (*padding_config, (0, 0, 0)))
 
 
-def _bitcast(x: Array, full: tuple, new_dtype: Any) -> Array | None:
+def _bitcast(x: Array, full: tuple, new_dtype: DTypeLike) -> Array | None:
     return lax.bitcast_convert_type(x, new_dtype) if x.shape == full else None
 
 
-def _dynamic_slice(x: Array, full: tuple, *starts: Array, **_: Any) -> Array | None:
+def _dynamic_slice(x: Array, full: tuple, *starts: Array, **_: object) -> Array | None:
     return lax.dynamic_slice(x, (*starts, lax.full_like(starts[0], 0)), full) if starts else None
 
 

@@ -1,21 +1,26 @@
 """Run a traced function of one row on many rows at once, with the rows along the last axis.
 
 This is `vmap`, but for the position of the axis. `vmap` puts rows first, which leaves a CPU with
-inner loops over two variables or a dozen nodes: too short to vectorise. It also takes one pass here
-where nested loops take `vmap` several. Custom derivatives are dropped, so differentiate first.
+inner loops over two variables or a dozen nodes: too short to vectorise. Custom derivatives are
+dropped, so differentiate first.
+
+Why not `vmap`: with it, a gradient takes about 1.5 times as long under the S construction, and 1.1
+to 1.2 times for adaptive integrals and limits (`python -m benchmarks stock`). Should that gap
+close, delete this file and the rules: `row_primitive` falls back on `vmap` already.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from copulalik._jax.internals.lane_rules import CHEAP, ELEMENTWISE, MOVES, RULES, largest_p
 
+T = TypeVar("T")
 _CALLS = frozenset(
     ["jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"]
 )
@@ -24,20 +29,20 @@ _CALLS = frozenset(
 class Value(NamedTuple):
     """An array, which has an extra last axis if it `varies` from row to row."""
 
-    array: Any
+    array: Array
     varies: bool
     work: frozenset[int] = frozenset()  # the cheap steps that XLA would repeat in each use
 
 
-def _body(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
-    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+def _body(jaxpr: Jaxpr | ClosedJaxpr) -> tuple[Jaxpr, Sequence[Array]]:
+    return (jaxpr.jaxpr, jaxpr.consts) if isinstance(jaxpr, ClosedJaxpr) else (jaxpr, ())
 
 
-def _callee(eqn: Any) -> Any:
+def _callee(eqn: JaxprEqn) -> Jaxpr | ClosedJaxpr:
     return eqn.params["call_jaxpr" if "call_jaxpr" in eqn.params else "jaxpr"]
 
 
-def _scan_sizes(eqn: Any) -> tuple[int, int]:
+def _scan_sizes(eqn: JaxprEqn) -> tuple[int, int]:
     """How many constants and carries a scan has. Its parameters differ between JAX versions."""
     body, _ = _body(eqn.params["jaxpr"])
     whole, carries = (
@@ -47,21 +52,21 @@ def _scan_sizes(eqn: Any) -> tuple[int, int]:
     return whole - carries, carries
 
 
-def _while_parts(eqn: Any, items: Sequence[Any]) -> tuple[list, list, list]:
+def _while_parts(eqn: JaxprEqn, items: Sequence[T]) -> tuple[list[T], list[T], list[T]]:
     test, step = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
     return list(items[:test]), list(items[test : test + step]), list(items[test + step :])
 
 
-def _either(*flags: Sequence[bool]) -> list[bool]:
+def _elementwise_or(*flags: Sequence[bool]) -> list[bool]:
     return list(map(any, zip(*flags, strict=True)))
 
 
-def _varying(jaxpr: Any, flags: Sequence[bool]) -> list[bool]:
+def _varying(jaxpr: Jaxpr | ClosedJaxpr, flags: Sequence[bool]) -> list[bool]:
     """Which results vary from row to row, given which arguments do."""
     body, _ = _body(jaxpr)
     found = {var for var, flag in zip(body.invars, flags, strict=True) if flag}
 
-    def read(variables: Sequence[Any]) -> list[bool]:
+    def read(variables: Sequence[Var | Literal]) -> list[bool]:
         return [not isinstance(var, Literal) and var in found for var in variables]
 
     for eqn in body.eqns:
@@ -71,21 +76,23 @@ def _varying(jaxpr: Any, flags: Sequence[bool]) -> list[bool]:
     return read(body.outvars)
 
 
-def _is_ragged(loop: Any, flags: list[bool]) -> bool:
+def _is_ragged(loop: JaxprEqn, flags: list[bool]) -> bool:
     """Whether a `while_loop` ends at different steps for different rows, or parts of a row."""
     test = loop.params["cond_jaxpr"]
     return _varying(test, flags)[0] or test.out_avals[0].shape != ()
 
 
-def _varying_results(eqn: Any, flags: list[bool]) -> list[bool]:
+def _varying_results(eqn: JaxprEqn, flags: list[bool]) -> list[bool]:
     name, params = eqn.primitive.name, eqn.params
     if name in _CALLS:
         return _varying(_callee(eqn), flags)
     if name == "cond" and not flags[0] and not params.get("branches_platforms"):
-        return _either(*(_varying(branch, flags[1:]) for branch in params["branches"]))
+        return _elementwise_or(*(_varying(branch, flags[1:]) for branch in params["branches"]))
     if name == "while":
         test, step, carry = _while_parts(eqn, flags)
-        while (grown := _either(carry, _varying(params["body_jaxpr"], step + carry))) != carry:
+        while (
+            grown := _elementwise_or(carry, _varying(params["body_jaxpr"], step + carry))
+        ) != carry:
             carry = grown
         return [True] * len(carry) if _is_ragged(eqn, test + carry) else carry
     if name == "scan":
@@ -93,7 +100,7 @@ def _varying_results(eqn: Any, flags: list[bool]) -> list[bool]:
         flags, carried = list(flags), slice(fixed, fixed + carries)
         while True:
             results = _varying(params["jaxpr"], flags)
-            if (grown := _either(flags[carried], results[:carries])) == flags[carried]:
+            if (grown := _elementwise_or(flags[carried], results[:carries])) == flags[carried]:
                 return grown + results[carries:]
             flags[carried] = grown
     return [eqn.primitive is not largest_p] * len(eqn.outvars)
@@ -104,18 +111,18 @@ class Lanes:
 
     def __init__(self, count: int) -> None:
         self.count = count
-        self._seen: dict[Any, tuple[Any, list[Value]]] = {}
+        self._seen: dict[Hashable, tuple[Value | list[Value], list[Value]]] = {}
 
-    def run(self, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
+    def run(self, jaxpr: Jaxpr | ClosedJaxpr, args: Sequence[Value]) -> list[Value]:
         body, consts = _body(jaxpr)
         known = dict(zip(body.invars, args, strict=True))
         known.update((var, Value(c, False)) for var, c in zip(body.constvars, consts, strict=True))
 
-        def read(variables: Sequence[Any]) -> list[Value]:
+        def read(variables: Sequence[Var | Literal]) -> list[Value]:
             return [Value(v.val, False) if isinstance(v, Literal) else known[v] for v in variables]
 
         for eqn in body.eqns:
-            known.update(zip(eqn.outvars, self._once(eqn, read(eqn.invars)), strict=True))
+            known.update(zip(eqn.outvars, self._deduplicated(eqn, read(eqn.invars)), strict=True))
         return read(body.outvars)
 
     def spread(self, value: Value, shape: tuple[int, ...] | None = None) -> Array:
@@ -129,7 +136,7 @@ class Lanes:
             self._seen[key] = value, [Value(lax.broadcast_in_dim(value.array, full, axes), True)]
         return self._seen[key][1][0].array
 
-    def _stored(self, value: Value) -> Value:
+    def _materialised(self, value: Value) -> Value:
         """Have XLA store a value. It repeats cheap steps in every use, but never a division."""
         if (kind := jax.typeof(value.array).dtype.kind) not in "fb":
             return value
@@ -139,8 +146,8 @@ class Lanes:
             self._seen[key] = value, [Value(x if kind == "f" else x > 0, value.varies)]
         return self._seen[key][1][0]
 
-    def _once(self, eqn: Any, args: list[Value]) -> list[Value]:
-        """Repeated work is found here, before it is traced and lowered."""
+    def _deduplicated(self, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
+        """Common subexpression elimination, before the work is traced and lowered."""
         names = tuple(
             (v.aval, np.asarray(v.val).tobytes())
             if isinstance(v, Literal) and not jnp.shape(v.val)
@@ -154,13 +161,15 @@ class Lanes:
             self._seen[key] = args, self._fused(eqn, args)  # holding args keeps their ids unique
         return self._seen[key][1]
 
-    def _fused(self, eqn: Any, args: list[Value]) -> list[Value]:
+    def _fused(self, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
         """Apply `eqn`, but keep long chains of steps out of loops much larger than they are."""
         name = eqn.primitive.name
         if name in CHEAP or name in MOVES or name in ELEMENTWISE:
             size = eqn.outvars[0].aval.size * (self.count if any(a.varies for a in args) else 1)
             args = [
-                self._stored(a) if len(a.work) > 6 and size >= 8 * max(250, a.array.size) else a
+                self._materialised(a)
+                if len(a.work) > 6 and size >= 8 * max(250, a.array.size)
+                else a
                 for a in args
             ]
         results = self._apply(eqn, args)
@@ -170,11 +179,11 @@ class Lanes:
         work = frozenset(own).union(*(a.work for a in args))
         return [result._replace(work=work) for result in results]
 
-    def _apply(self, eqn: Any, args: list[Value]) -> list[Value]:
+    def _apply(self, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
         primitive, flags = eqn.primitive, [a.varies for a in args]
         name, arrays = primitive.name, [a.array for a in args]
 
-        def bind(*operands: Any) -> list[Array]:
+        def bind(*operands: Array) -> list[Array]:
             results = primitive.bind(*operands, **eqn.params)
             return list(results) if primitive.multiple_results else [results]
 
@@ -211,7 +220,7 @@ class Lanes:
         ]
 
     def _scope(
-        self, jaxpr: Any, fixed: list[Value], flags: list[bool], out: list[bool]
+        self, jaxpr: Jaxpr | ClosedJaxpr, fixed: list[Value], flags: list[bool], out: list[bool]
     ) -> Callable:
         def function(arrays: Sequence[Array]) -> list[Array]:
             inner = Lanes(self.count)
@@ -219,7 +228,7 @@ class Lanes:
 
         return function
 
-    def _while(self, eqn: Any, args: list[Value], flags: list[bool]) -> list[Array]:
+    def _while(self, eqn: JaxprEqn, args: list[Value], flags: list[bool]) -> list[Array]:
         test_args, step_args, start = _while_parts(eqn, args)
         ragged = _is_ragged(eqn, [a.varies for a in test_args] + flags)
         test = self._scope(eqn.params["cond_jaxpr"], test_args, flags, [ragged])
@@ -235,7 +244,7 @@ class Lanes:
 
         return lax.while_loop(lambda state: state[0].any(), masked, (test(carry)[0], carry))[1]
 
-    def _scan(self, eqn: Any, args: list[Value], flags: list[bool]) -> list[Array]:
+    def _scan(self, eqn: JaxprEqn, args: list[Value], flags: list[bool]) -> list[Array]:
         fixed, carries = _scan_sizes(eqn)
         start, series = args[fixed : fixed + carries], args[fixed + carries :]
         inputs = flags[:carries] + [a.varies for a in series]
@@ -250,7 +259,7 @@ class Lanes:
         last, stacked = lax.scan(step, carry, [a.array for a in series], **options)
         return last + stacked
 
-    def _cond(self, eqn: Any, args: list[Value], flags: list[bool]) -> list[Array]:
+    def _cond(self, eqn: JaxprEqn, args: list[Value], flags: list[bool]) -> list[Array]:
         (index, *operands), branches = args, eqn.params["branches"]
         if not index.varies:
             return lax.switch(
