@@ -14,6 +14,7 @@ NAMES = (
     "missing",
     "selection",
     "scale",
+    "stock",
 )
 PLATFORMS = {"cpu": "cpu", "gpu": "cuda,cpu", "tpu": "tpu,cpu"}
 

@@ -85,7 +85,7 @@ def self_check(backend: Backend) -> None:
         halvings, _ = lax.while_loop(lambda s: s[1] > 0.1, lambda s: (s[0] + 1, s[1] / 2), start)
         own = lax.switch(x[0].argmax(), [lambda: p[0], lambda: x[0] @ p, lambda: p[2] ** 2])
         common = lax.cond(largest(halvings.astype("int32")) < 99, jnp.sin, jnp.cos, y.cumsum(1))
-        return total * halvings + series.max(0).sum() + own * jax.nn.softplus(common[1, 3:]).sum()
+        return total * halvings + series.max(0).sum() + own * jax.nn.softplus(common[:, 1:]).sum()
 
     def tried(p: Array, table: Array) -> Array:
         types = [ShapeDtypeStruct((4, 3), table.dtype)]

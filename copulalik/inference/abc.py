@@ -1,7 +1,6 @@
 """Rejection ABC for any NumPyro model that can simulate its data (Tay 2018, §3.4)."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
@@ -20,13 +21,13 @@ from copulalik.inference.result.diagnostics import ESS_LIMIT, posterior_fit
 from copulalik.inference.result.fit import Fit
 from copulalik.numerics.masks import as_numpy_masked
 
-_HELD = 2**21  # numbers simulated in one batch
+_BATCH_NUMBERS = 2**21  # numbers simulated in one batch
 
 
 class _Simulate(Messenger):
     """Draw each data site afresh, and keep what was observed there."""
 
-    def __init__(self, model: Callable[..., Any], given: Mapping[str, Any]) -> None:
+    def __init__(self, model: Callable[..., object], given: Mapping[str, ArrayLike]) -> None:
         super().__init__(model)
         self.given = given
         self.simulated: dict[str, Array] = {}
@@ -54,7 +55,7 @@ class _Simulate(Messenger):
             return
         self.observed[name] = value = jnp.asarray(as_numpy_masked(value))
         # The likelihood of such a site would broadcast over the observations.
-        msg["fn"] = fn.expand(jnp.broadcast_shapes(fn.batch_shape, _batch(value, fn)))
+        msg["fn"] = fn.expand(jnp.broadcast_shapes(fn.batch_shape, _batch_shape(value, fn)))
         msg["value"], msg["is_observed"] = None, False
 
     def postprocess_message(self, msg: sites.Site) -> None:
@@ -66,7 +67,7 @@ class _Simulate(Messenger):
         if name not in self.observed:
             self.parameters[name] = value
             return
-        if not _fits(self.observed[name].shape, value.shape):
+        if not _broadcasts(self.observed[name].shape, value.shape):
             raise ValueError(
                 f"Site {name!r} has shape {value.shape}, but what was observed there has "
                 f"{self.observed[name].shape}."
@@ -79,43 +80,45 @@ class _Simulate(Messenger):
         self.simulated[name] = value
 
 
-def _batch(value: Array, fn: dist.Distribution) -> tuple[int, ...]:
+def _batch_shape(value: Array, fn: dist.Distribution) -> tuple[int, ...]:
     return value.shape[: max(value.ndim - fn.event_dim, 0)]
 
 
-def _fits(shape: tuple[int, ...], into: tuple[int, ...]) -> bool:
+def _broadcasts(shape: tuple[int, ...], into: tuple[int, ...]) -> bool:
     return len(shape) <= len(into) and all(
         a in (1, b) for a, b in zip(shape[::-1], into[::-1], strict=False)
     )
 
 
-def _euclidean(simulated: Any, observed: Any) -> Array:
+def _euclidean(simulated: PyTree, observed: PyTree) -> Array:
     """A NaN, which stands for a limit or a gap, is at no distance from another NaN only."""
     first, second = (ravel_pytree(jax.tree.map(_float, x))[0] for x in (simulated, observed))
     return jnp.linalg.norm(jnp.where(jnp.isnan(first) & jnp.isnan(second), 0.0, first - second))
 
 
-def _float(x: Any) -> Array:
+def _float(x: PyTree) -> Array:
     return jnp.asarray(x, float)
 
 
 def abc(
-    model: Callable[..., Any],
-    *args: Any,
+    model: Callable[..., object],
+    *args: PyTree,
     tolerance: float = 0.0,
-    distance: Callable[[Any, Any], Array] | None = None,
-    summary: Callable[[Any], Any] | None = None,
-    observed: Mapping[str, Any] | None = None,
+    distance: Callable[[PyTree, PyTree], Array] | None = None,
+    summary: Callable[[PyTree], PyTree] | None = None,
+    observed: Mapping[str, ArrayLike] | None = None,
     draws: int = 1000,
     max_simulations: int = 10**8,
     seed: int = 0,
-    model_kwargs: Mapping[str, Any] | None = None,
+    model_kwargs: Mapping[str, PyTree] | None = None,
 ) -> Fit:
     """Draw parameters from the prior, and keep those whose simulated data resemble the real ones.
 
     Parameters may be discrete. With discrete data and no tolerance, the draws are exact.
 
     Args:
+        model: a NumPyro model with proper priors.
+        args: its arguments.
         tolerance: the greatest distance that is accepted; 0 asks for an exact match.
         distance: a JAX function of the simulated and the observed summary. It is Euclidean unless
             given.
@@ -123,6 +126,8 @@ def abc(
         observed: the data of sites that have no `obs=`, deterministic ones included.
         draws: how many to keep.
         max_simulations: when to give up, with a warning and fewer draws.
+        seed: for the simulations.
+        model_kwargs: the model's keyword arguments.
     """
     checks.require_counts(4, draws=draws, max_simulations=max_simulations)
     if not 0 <= tolerance < np.inf:
@@ -136,30 +141,30 @@ def abc(
         shapes.update({n: a.size for n, a in (run.parameters | run.simulated).items()})
         order.extend(run.parameters)
         pair = [d if len(d) > 1 else next(iter(d.values())) for d in (run.simulated, run.observed)]
-        apart = jnp.asarray((distance or _euclidean)(*map(summary or (lambda x: x), pair)))
-        if apart.size != 1:
-            raise ValueError(f"distance gives shape {apart.shape}, but must give one number.")
-        return apart.reshape(()), run.parameters
+        distances = jnp.asarray((distance or _euclidean)(*map(summary or (lambda x: x), pair)))
+        if distances.size != 1:
+            raise ValueError(f"distance gives shape {distances.shape}, but must give one number.")
+        return distances.reshape(()), run.parameters
 
     order: list[str] = []
     kept, found, total, undefined = [], 0, 0, 0
     with programs.precision(np.dtype(float)):
         key = jax.random.key(seed)
         jax.eval_shape(simulate, key)
-        size = int(np.clip(_HELD // sum(shapes.values()), 1, min(2**15, max_simulations)))
+        size = int(np.clip(_BATCH_NUMBERS // sum(shapes.values()), 1, min(2**15, max_simulations)))
 
-        def batch(start: Array) -> Any:
+        def batch(start: Array) -> tuple[Array, dict[str, Array]]:
             return jax.vmap(simulate)(jax.random.split(jax.random.fold_in(key, start), size))
 
         program = programs.compile_for(batch, np.uint32(0))
         while found < draws and total < max_simulations:
-            apart, values = jax.device_get(program(np.uint32(total // size)))
-            apart = apart[: max_simulations - total]
-            close = np.flatnonzero(apart <= tolerance)[: draws - found]
+            distances, values = jax.device_get(program(np.uint32(total // size)))
+            distances = distances[: max_simulations - total]
+            close = np.flatnonzero(distances <= tolerance)[: draws - found]
             kept.append({name: array[close] for name, array in values.items()})
             found += len(close)
-            used = close[-1] + 1 if found == draws else len(apart)
-            total, undefined = total + int(used), undefined + int(np.isnan(apart[:used]).sum())
+            used = close[-1] + 1 if found == draws else len(distances)
+            total, undefined = total + int(used), undefined + int(np.isnan(distances[:used]).sum())
     if found < 4:
         nan = f" {undefined:,} distances were NaN." * bool(undefined)
         raise ValueError(

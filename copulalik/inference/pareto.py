@@ -1,6 +1,7 @@
 """Pareto-smoothed importance weights (Vehtari et al. 2024)."""
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import boxcox, softmax
 
 
@@ -17,7 +18,7 @@ def _fit_tail(excess: np.ndarray) -> tuple[float, float]:
     return (count * shape + 5) / (count + 10), -shape / rate
 
 
-def smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+def smoothed(log_weights: Float[np.ndarray, " draws"]) -> tuple[Float[np.ndarray, " draws"], float]:
     """Weights that sum to 1, and k-hat, the shape of their tail.
 
     The largest weights are replaced by the quantiles of a Pareto law that is fitted to them.

@@ -1,16 +1,18 @@
 """Sample under an approximate selection, then reweight to the full one (Hinton et al. 2017)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 from numpyro.primitives import Messenger
 
 from copulalik.inference import pareto
-from copulalik.inference.model import sites
+from copulalik.inference.model import arguments, sites
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.objective import SAMPLED
 from copulalik.inference.planning.drawing import Draws, drawn
@@ -20,7 +22,9 @@ from copulalik.inference.result import checks
 from copulalik.inference.result.diagnostics import ESS_LIMIT
 from copulalik.inference.result.fit import Fit, visible
 from copulalik.inference.result.importance_weights import Reweighting
-from copulalik.selection.base import Approximate, as_selection
+from copulalik.selection.base import Approximate, Selection, as_selection
+
+SelectionLike = Selection | Callable[..., ArrayLike] | list | tuple  # as `as_selection` takes it
 
 
 class Tuning(NamedTuple):
@@ -33,7 +37,7 @@ class Tuning(NamedTuple):
 
 
 class _Reselect(Messenger):
-    def __init__(self, selection: Any) -> None:
+    def __init__(self, selection: SelectionLike) -> None:
         super().__init__()
         self.selection = selection
 
@@ -42,13 +46,15 @@ class _Reselect(Messenger):
             msg["fn"] = sites.changed(msg["fn"], {"selection": lambda _: self.selection})
 
 
-def reselected(model: Callable[..., Any], selection: Any, args: tuple, kwargs: dict) -> None:
+def reselected(
+    model: Callable[..., object], selection: SelectionLike, args: tuple, kwargs: dict
+) -> None:
     """`model(*args, **kwargs)` with another selection at its `observe` site."""
     with _Reselect(selection):
         model(*args, **kwargs)
 
 
-def _under(problem: Problem, selection: Any) -> Problem:
+def _with_selection(problem: Problem, selection: SelectionLike) -> Problem:
     """The same problem with another selection."""
     (args, kwargs), model, selection = problem.arguments, problem.model, as_selection(selection)
     if len(problem.outline.methods) != 1:
@@ -58,20 +64,24 @@ def _under(problem: Problem, selection: Any) -> Problem:
         )
     if model is reselected:
         args = (args[0], selection, *args[2:])
-    elif getattr(model, "self_contained", False) and isinstance(args[-1], dict):
-        args = (*args[:-1], {**args[-1], "selection": selection})  # a ready-made analysis
+    elif arguments.ready_made(model) and isinstance(args[-1], dict):
+        args = (*args[:-1], {**args[-1], "selection": selection})  # the options of `observe`
     else:
         model, args, kwargs = reselected, (model, selection, args, kwargs), {}
-    return _like(problem, model, args, kwargs)
+    return _with_model(problem, model, args, kwargs)
 
 
-def _like(problem: Problem, model: Callable[..., Any], args: tuple, kwargs: dict) -> Problem:
+def _with_model(
+    problem: Problem, model: Callable[..., object], args: tuple, kwargs: dict
+) -> Problem:
     options = {"dtype": problem.dtype, "fit_params": problem.fit_params, "method": problem.method}
     return Problem(model, args, kwargs, **options)  # type: ignore[arg-type]
 
 
-def _posterior(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """At each of (S, D) points, the log posterior density and the log likelihood."""
+def _posterior(
+    problem: Problem, points: Float[np.ndarray, "draws parameters"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """At each point, the log posterior density and the log likelihood."""
 
     def both(z: Array, arrays: list[Array]) -> Array:
         loss, likelihood = SAMPLED.loss(problem.run(z, arrays))
@@ -85,7 +95,7 @@ def _posterior(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.nda
     return found[:, 0], found[:, 1]
 
 
-def _draws_of(fit: Any) -> tuple[Problem, np.ndarray]:
+def _draws_of(fit: Fit) -> tuple[Problem, np.ndarray]:
     if not isinstance(fit, Fit) or fit.point_draws is None:
         raise ValueError('Reweighting needs the draws of a likelihood. Fit with inference="nuts".')
     if fit.reweighting is not None:
@@ -93,12 +103,18 @@ def _draws_of(fit: Any) -> tuple[Problem, np.ndarray]:
     return fit._fitted()[0], fit.point_draws.reshape(-1, fit.point_draws.shape[-1])
 
 
-def _target(problem: Problem, points: np.ndarray, selection: Any, model: Any) -> Problem:
+def _target(
+    problem: Problem,
+    points: np.ndarray,
+    selection: SelectionLike | None,
+    model: Callable[..., object] | None,
+) -> Problem:
     if (selection is None) == (model is None):
         raise ValueError("Give either the full `selection`, or the full `model`.")
-    if model is None:
-        return _under(problem, selection)
-    target = _like(problem, model, *problem.arguments)
+    if selection is not None:
+        return _with_selection(problem, selection)
+    assert model is not None
+    target = _with_model(problem, model, *problem.arguments)
     same = target.outline.slots == problem.outline.slots
     if same:
         old, new = problem.values(points[-1]), target.values(points[-1])
@@ -120,14 +136,15 @@ def _full_posterior(target: Problem, points: np.ndarray) -> tuple[np.ndarray, np
 
 def reweight(
     fit: checks.AnyFit,
-    selection: Any = None,
+    selection: SelectionLike | None = None,
     *,
-    model: Callable[..., Any] | None = None,
+    model: Callable[..., object] | None = None,
     seed: int = 0,
     check_accuracy: bool = True,
 ) -> checks.AnyFit:
     """Turn draws that were made under an `Approximate` selection into those of the full one.
 
+    A draw's weight is the full posterior density over the sampled one, Pareto-smoothed.
     `params` and `stderr` are weighted moments. `draws` are resampled by the weights, so intervals,
     plots and predictions follow them too. The weights themselves are in `reweighting`.
 
@@ -136,6 +153,7 @@ def reweight(
         selection: the full selection, to replace the one at the model's `observe` site.
         model: in its place, the full model. It takes the same arguments as the sampled one.
         seed: for the resampling.
+        check_accuracy: as in `mle`.
     """
     problem, points = _draws_of(fit)
     target, planner = prepared(_target(problem, points, selection, model), fit.plan is not None)
@@ -202,13 +220,15 @@ def reweight(
 
 def tune_approximation(
     fit: Fit,
-    selection: Any,
-    family: Callable[..., Any],
-    start: Any,
+    selection: SelectionLike,
+    family: Callable[..., SelectionLike],
+    start: ArrayLike,
     *,
     draws: int = 256,
 ) -> Tuning:
-    """Choose the approximation whose log weights spread least over a trial fit's draws (§4.3).
+    """Choose the approximation whose log weights spread least over a trial fit's draws.
+
+    This follows Hinton et al. (2017, §4.3), by least squares.
 
     Args:
         fit: draws under any approximation, or under none.
@@ -221,8 +241,8 @@ def tune_approximation(
     problem, points = _draws_of(fit)
     points = points[np.unique(np.linspace(0, len(points) - 1, draws).astype(int))]
 
-    def under(selection: Any) -> Problem:
-        own = _under(problem, selection)
+    def under(selection: SelectionLike) -> Problem:
+        own = _with_selection(problem, selection)
         # The adaptive integral costs less than a plan for so few draws, unless there are many axes.
         return replanned(own, fit.plan.recipe) if fit.plan and own.outline.count_on_plans else own
 

@@ -98,7 +98,7 @@ def test_value_and_gradient_lower_for_cuda(name):
 def test_vectorised_nuts_steps_lower_for_cuda(dtype, monkeypatch):
     problem = Problem(model, table(), dtype=dtype)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # which picks the batching rule
-    request = chain.idle(problem.size, problem.dtype, True, 10)
+    request = chain.zero_step(problem.size, problem.dtype, True, 10)
     both = jax.tree.map(lambda x: np.stack([x, x]), request)
     with problem.precision():
         steps = jax.vmap(partial(chain.steps, problem), (0, 0, 0, None))

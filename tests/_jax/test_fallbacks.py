@@ -33,7 +33,7 @@ def dotted_names(path):
             yield from (start + alias.name for alias in node.names)
         elif isinstance(node, ast.Attribute):
             yield re.sub(r"^eqx\.", "equinox.", ast.unparse(node))
-        elif isinstance(node, ast.Call) and "import_module" in ast.unparse(node.func):
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
             yield ast.unparse(node.args[0]).strip("'")
 
 

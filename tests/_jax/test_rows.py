@@ -27,7 +27,8 @@ def backend(request, monkeypatch):
 
 def shapes(p, x):
     y = jnp.concatenate([x[::-1, 1:], jnp.pad(x[::2], ((1, 1), (0, 0)))], 1).T.reshape(2, 10)
-    z = jnp.stack(jnp.split(y, 2, 1)).cumsum(-1) * p[0] + jnp.tile(p, 2)[:5]
+    # XLA may round a product and sum in two ways, and then finds no entry equal to their maximum.
+    z = (jnp.stack(jnp.split(y, 2, 1)).cumsum(-1) + jnp.tile(p, 2)[:5]) * p[0]
     return z.max((0, 2)).prod() + jnp.clip(x, -(p[1] ** 2), 0.5).sum() + x[x[:, 0].argmax()] @ p
 
 
@@ -101,7 +102,7 @@ def test_values_and_gradients_equal_vmap(function, chunk):
         return map_rows(lambda row, _: function(p, row), x, level=level, chunk=chunk)
 
     for found, wanted in zip(with_gradient(mapped), by_vmap(function), strict=True):
-        assert_allclose(found, wanted, rtol=1e-11, atol=1e-11)
+        assert_allclose(found, wanted, rtol=1e-11, atol=1e-11, equal_nan=False)
 
 
 def test_dynamic_loops_equal_masked_sums():
@@ -122,7 +123,7 @@ def test_dynamic_loops_equal_masked_sums():
 
     found = with_gradient(lambda p, x: map_rows(lambda row, _: dynamic(p, row), x, chunk=4))
     for own, wanted in zip(found, by_vmap(masked), strict=True):
-        assert_allclose(own, wanted, rtol=1e-11, atol=1e-11)
+        assert_allclose(own, wanted, rtol=1e-11, atol=1e-11, equal_nan=False)
 
 
 def test_hessians_keep_custom_derivatives_and_tables_can_be_mapped():

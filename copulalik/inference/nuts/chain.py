@@ -1,18 +1,19 @@
-"""Drive one NUTS chain from the host: blocks of steps, warm-up windows and the mass matrix."""
+"""Drive one NUTS chain from the host: blocks of steps, random numbers and warm-up windows."""
 
 import json
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 from numpyro.infer.hmc_util import build_adaptation_schedule
 
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.nuts import trajectory
+from copulalik.inference.nuts.mass_matrix import adapted_root
 from copulalik.inference.nuts.trajectory import (
     BLOCK_DRAWS,
     BLOCK_STEPS,
@@ -38,16 +39,12 @@ def steps(
     return trajectory.advance(potential, state, settings, limits)
 
 
-def idle(size: int, dtype: np.dtype, dense: bool, max_depth: int) -> Request:
-    """One step of no length."""
-    still = NutsSettings(
-        np.zeros((size, size) if dense else size, dtype),
-        np.zeros((BLOCK_DRAWS, size), dtype),
-        np.zeros((BLOCK_STEPS, 4), dtype),
-        np.False_,
-        dtype.type(0),
-    )
-    state = trajectory.at_rest(np.zeros(2 * size + 2, dtype), 1.0, max_depth)
+def zero_step(size: int, dtype: np.dtype, dense: bool, max_depth: int) -> Request:
+    """A request for one step of no length, which evaluates the potential where it starts."""
+    root = np.zeros((size, size) if dense else size, dtype)
+    numbers = np.zeros((BLOCK_DRAWS, size), dtype), np.zeros((BLOCK_STEPS, 4), dtype)
+    still = NutsSettings._make([root, *numbers, np.False_, dtype.type(0)])
+    state = trajectory.initial_state(np.zeros(2 * size + 2, dtype), 1.0, max_depth)
     return state, still, np.ones(2, np.int32)
 
 
@@ -58,16 +55,16 @@ class ChainProgram:
         self, problem: Problem, dense: bool, max_depth: int, width: int | None = None
     ) -> None:
         self.problem, self.dense, self.max_depth, self.width = problem, dense, max_depth, width
-        self._idle = idle(problem.size, problem.dtype, dense, max_depth)
-        function: Any = partial(steps, problem)
+        self._zero_step = zero_step(problem.size, problem.dtype, dense, max_depth)
+        function: Callable[..., ChainState] = partial(steps, problem)
         if width:
             function = jax.vmap(function, (0, 0, 0, None))
-        example = self._packed([self._idle] * (width or 1))
+        example = self._packed([self._zero_step] * (width or 1))
         role = "nuts", dense, max_depth, width
         self._program = problem.program(role, function, *example, padded=True, repeated=True)
         if problem.mesh is None and not width:
             with problem.precision():
-                self._idle = jax.device_put(self._idle)
+                self._zero_step = jax.device_put(self._zero_step)
 
     def _packed(self, requests: Sequence[Request]) -> Request:
         return jax.tree.map(lambda *x: np.stack(x), *requests) if self.width else requests[0]
@@ -81,9 +78,9 @@ class ChainProgram:
 
     def objective(self, z: np.ndarray) -> Point:
         """The potential and its gradient, from a step of no length: nothing more to compile."""
-        state, still, limits = self._idle
+        state, still, limits = self._zero_step
         place = np.concatenate([z, np.zeros(len(z) + 2)]).astype(self.problem.dtype)
-        request = state._replace(chosen=place), still, limits
+        request = state.with_host_values(chosen=place), still, limits
         place = np.asarray(self.advance([request] * (self.width or 1))[0].near)
         return as_point(place[: len(z)], place[-2], place[len(z) : -2], place[-1])
 
@@ -105,7 +102,7 @@ class Chain:
         self.target_accept, self.draws, self.stride = self.dtype.type(target_accept), draws, 4
         windows = build_adaptation_schedule(warmup) if warmup else []
         self.lengths = [window.end - window.start + 1 for window in windows]
-        self.state = trajectory.at_rest(self._place(start), 0.5, kernel.max_depth)
+        self.state = trajectory.initial_state(self._place(start), 0.5, kernel.max_depth)
         self.uniforms, self.momenta = self._uniforms(), self._momenta()
         self._lock = threading.Lock()
         self.window = 0  # of the warm-up; one beyond the last while sampling
@@ -140,7 +137,9 @@ class Chain:
         """The arguments of the next stretch of steps, which is empty once the chain is finished."""
         root, adapt = self.root.astype(self.dtype), np.bool_(self.adapting)
         limits = [min(int(self.state.used) + self.stride, BLOCK_STEPS), self._wanted()]
-        settings = NutsSettings(root, self.momenta, self.uniforms, adapt, self.target_accept)
+        settings = NutsSettings._make(
+            [root, self.momenta, self.uniforms, adapt, self.target_accept]
+        )
         return self.state, settings, np.array(limits, np.int32)
 
     def accept(self, state: ChainState, seconds: float) -> int:
@@ -152,27 +151,28 @@ class Chain:
             if int(state.done) == (self._wanted() if self.adapting else BLOCK_DRAWS):
                 self._close_block()
             if int(state.used) == BLOCK_STEPS:
-                self.state, self.uniforms = self.state._replace(used=np.int32(0)), self._uniforms()
+                self.state = self.state.with_host_values(used=np.int32(0))
+                self.uniforms = self._uniforms()
             return new
 
     def _close_block(self) -> None:
         self.blocks.append(np.asarray(self.state.record)[: int(self.state.done)])
         if self.adapting and sum(map(len, self.blocks)) == self.lengths[self.window]:
             if 0 < self.window < len(self.lengths) - 1:
-                record = np.concatenate(self.blocks)[:, : 2 * self.kernel.problem.size].astype(
-                    float
-                )
-                self.root = adapted_root(self.root, *np.split(record, 2, 1))
+                record = np.concatenate(self.blocks).astype(float)
+                z, grad = np.split(record[:, : 2 * self.kernel.problem.size], 2, 1)
+                self.root = adapted_root(self.root, z, grad)
             step_size = np.exp(np.asarray(self.state.tuning)[1])
-            self.state = self.state._replace(tuning=trajectory.tuning_from(step_size, self.dtype))
+            tuning = trajectory.initial_tuning(step_size, self.dtype)
+            self.state = self.state.with_host_values(tuning=tuning)
             self.window, self.blocks = self.window + 1, []
-        self.state, self.momenta = self.state._replace(done=np.int32(0)), self._momenta()
+        self.state, self.momenta = self.state.with_host_values(done=np.int32(0)), self._momenta()
 
     def kept(self) -> np.ndarray:
         """A row for each draw of this window: its place, and then its `STATISTICS`."""
         return np.concatenate([*self.blocks, np.asarray(self.state.record)[: int(self.state.done)]])
 
-    def snapshot(self) -> dict[str, Any]:
+    def snapshot(self) -> dict[str, ArrayLike]:
         """Arrays from which `restore` takes the chain up again, even in mid-trajectory."""
         with self._lock:
             own = {name: getattr(self, name) for name in ("root", "momenta", "uniforms", "window")}
@@ -193,38 +193,11 @@ class Chain:
         fields = {**energies, **saved, "record": record}
         self.state = ChainState._make(fields[name] for name in ChainState._fields)
 
-    def relaunch(self) -> None:
+    def restart_trajectory(self) -> None:
         """Drop the trajectory under way, and evaluate the density afresh where the chain stands."""
-        point = self.kernel.objective(self.state.chosen[: self.kernel.problem.size])
-        self.state = self.state._replace(chosen=self._place(point), length=np.int32(0))
+        point = self.kernel.objective(np.asarray(self.state.chosen)[: self.kernel.problem.size])
+        self.state = self.state.with_host_values(chosen=self._place(point), length=np.int32(0))
 
     def _place(self, point: Point) -> np.ndarray:
         place = np.concatenate([point.z, point.grad, [point.value, point.log_likelihood]])
         return place.astype(self.dtype)
-
-
-def adapted_root(root: np.ndarray, z: np.ndarray, grad: np.ndarray) -> np.ndarray:
-    """A root of the geometric mean of the draws' covariance and the gradients' inverse one.
-
-    For a normal posterior that is its covariance, from few draws and in any units.
-    """
-    z, grad = z - z.mean(0), grad - grad.mean(0)
-    if len(np.unique(z[:, 0])) < 5:  # a chain that has hardly moved shows nothing
-        return root
-    if root.ndim == 2:
-        z, grad = np.linalg.solve(root, z.T).T, grad @ root
-    with np.errstate(all="ignore"):
-        scale = np.sqrt(z.std(0) / grad.std(0))
-    if not (np.isfinite(scale) & (scale > 0)).all():
-        return root
-    if root.ndim == 1:
-        return scale
-
-    def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-        values, vectors = np.linalg.eigh(matrix)
-        return (vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent) @ vectors.T
-
-    ridge = np.eye(len(root)) * len(root) / len(z) * 0.1
-    spread, stiffness = (a.T @ a / len(a) + ridge for a in (z / scale, grad * scale))
-    half = power(stiffness, 0.5)
-    return (root * scale) @ power(stiffness, -0.5) @ power(half @ spread @ half, 0.25)

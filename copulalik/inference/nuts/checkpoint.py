@@ -9,11 +9,12 @@ import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from copulalik._jax.programs import is_numeric_array
 from copulalik.data.io.writing import replace_file
@@ -47,8 +48,8 @@ class Checkpoint:
         self,
         path: str | os.PathLike,
         problem: Problem,
-        init: Mapping[str, Any] | None,
-        options: Mapping[str, Any],
+        init: Mapping[str, ArrayLike] | None,
+        options: Mapping[str, float],
     ) -> None:
         self.path, self._problem, self._last = Path(path).expanduser(), problem, time.monotonic()
         self._first = not problem.distributed or jax.process_index() == 0
@@ -82,7 +83,7 @@ class Checkpoint:
             raise self._refusal(f"its run differs from this one in {listed(changed)}")
         return saved
 
-    def _given(self) -> Any:
+    def _given(self) -> PyTree:
         """The arguments that are the user's own numbers. A distribution also holds derived ones."""
         if self._ready_made:
             return arguments.tables_in(self._problem.arguments)
@@ -114,11 +115,11 @@ class Checkpoint:
         for index, chain in enumerate(chains):
             own = (item for item in self.saved.items() if item[0].startswith(f"{index}/"))
             chain.restore({name.partition("/")[2]: value for name, value in own})
-        self.revised = any(self._change(c, c.state.chosen[None]).any() for c in chains)
+        self.revised = any(self._change(c, np.array([c.state.chosen])).any() for c in chains)
         if self.revised:
             self._check_revision(chains)
             for chain in chains:
-                chain.relaunch()
+                chain.restart_trajectory()
 
     def _change(self, chain: Chain, places: np.ndarray) -> np.ndarray:
         """(places, 2) changes in the log likelihood and the log prior, with 0 for rounding."""
@@ -135,7 +136,7 @@ class Checkpoint:
         """Refuse a change of density, unless the package can have made it and it is harmless."""
         changes, spread = [], 0.0
         for chain in chains:
-            changes.append(self._change(chain, chain.state.chosen[None]))
+            changes.append(self._change(chain, np.array([chain.state.chosen])))
             if not chain.adapting and len(kept := chain.kept()):
                 changes.append(self._change(chain, kept[:: -(-len(kept) // _CHECKED)]))
                 spread = max(spread, changes[-1].sum(1).std())
@@ -163,14 +164,14 @@ class Checkpoint:
     def _write(self, chains: list[Chain]) -> None:
         if not self._first:
             return
-        arrays: dict[str, Any] = {_HEADER: json.dumps(self._run), _ROUTE: self._route}
+        arrays: dict[str, ArrayLike] = {_HEADER: json.dumps(self._run), _ROUTE: self._route}
         for index, chain in enumerate(chains):
             arrays |= {f"{index}/{name}": value for name, value in chain.snapshot().items()}
-        np.savez(content := io.BytesIO(), **arrays)
+        np.savez(content := io.BytesIO(), **arrays)  # type: ignore[arg-type]
         replace_file(self.path, content.getvalue())
 
 
-def _digests(tree: Any) -> list[str]:
+def _digests(tree: PyTree) -> list[str]:
     """A hash of each array. Sorted, since the order of a distribution's leaves is not fixed."""
     arrays = filter(is_numeric_array, jax.tree.leaves(tree))
     return sorted(hashlib.sha256(np.asarray(a).tobytes()).hexdigest() for a in arrays)

@@ -6,10 +6,11 @@ import threading
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike, DTypeLike
 from tqdm import tqdm
 
 from copulalik.inference.model import float32_check
@@ -30,12 +31,12 @@ from copulalik.inference.result.fit import Fit
 
 
 def nuts(
-    model: Callable[..., Any],
-    *args: Any,
+    model: Callable[..., object],
+    *args: PyTree,
     draws: int = 1000,
     warmup: int = 500,
     chains: int = 4,
-    init: Mapping[str, Any] | None = None,
+    init: Mapping[str, ArrayLike] | None = None,
     starts: int | None = None,
     target_accept: float = 0.8,
     max_tree_depth: int = 10,
@@ -45,19 +46,23 @@ def nuts(
     checkpoint: str | os.PathLike | None = None,
     vectorize: bool | None = None,
     seed: int = 0,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     devices: Devices = None,
     check_accuracy: bool = True,
     planned: bool = True,
-    model_kwargs: Mapping[str, Any] | None = None,
+    model_kwargs: Mapping[str, PyTree] | None = None,
 ) -> Fit:
-    """Draw from the posterior of `model(*args)`.
+    """Draw from the posterior of `model(*args)` with the No-U-Turn sampler (Hoffman & Gelman 2014).
 
     Args:
+        model: a NumPyro model.
+        args: its arguments, which should hold all the data.
+        chains: how many independent chains to run.
         draws, warmup: the kept and the discarded draws of each chain.
         init, starts: where, and from how many points, to search for modes; as in `mle`. The
             chains start scattered about the modes that hold appreciable mass.
         target_accept: raise it towards 1 for smaller steps and fewer divergences.
+        max_tree_depth: a trajectory takes fewer than 2 to this power leapfrog steps.
         dense_mass: whether to adapt to correlations. By default, yes up to 50 parameters.
         monitor: the sites whose R-hat and effective sample size decide `converged`; by default all.
         progress: whether to show a bar on stderr.
@@ -80,8 +85,8 @@ def nuts(
     if unknown := set(monitor or ()) - set(problem.outline.names):
         raise ValueError(f"monitor names {sorted(unknown)}, which the model does not have.")
     dense = problem.size <= starting.SMALL if dense_mass is None else bool(dense_mass)
-    options = {"warmup": warmup, "chains": chains, "starts": starts, "seed": seed}
-    options |= {"target_accept": target_accept, "max_tree_depth": max_tree_depth}  # type: ignore[dict-item]
+    options: dict[str, float] = {"warmup": warmup, "chains": chains, "starts": starts, "seed": seed}
+    options |= {"target_accept": target_accept, "max_tree_depth": max_tree_depth}
     options["dense_mass"] = dense
     checks.same_everywhere(problem, init, options, draws, checkpoint is None)
     store = None if checkpoint is None else Checkpoint(checkpoint, problem, init, options)
@@ -105,7 +110,7 @@ def nuts(
                 return checks.failed_start(problem, first, "nuts")
             bar.set_description("finding the mode")
             start = starting.from_modes(climber, points, checks.moved_start(init, first))
-        run = _Run(
+        run = _Sampling(
             kernel_of, start.centres, chains, (target_accept, warmup, draws), rng, store, bar
         )
         found = drawn(start.problem, start.planner, start.recipe, run)
@@ -122,7 +127,7 @@ def nuts(
 
 
 @dataclass
-class _Run:
+class _Sampling:
     """Runs all the chains on one plan, and again on a finer one if it is called again."""
 
     kernel_of: Callable[[Problem], ChainProgram]
@@ -135,10 +140,10 @@ class _Run:
 
     def _chains(self, kernel: ChainProgram, recipe: Recipe | None) -> list[Chain]:
         blank = np.zeros(kernel.problem.size)
-        launches = [(Point(blank, 0.0, blank, 0.0), blank)] * self.chains
+        initial = [(Point(blank, 0.0, blank, 0.0), blank)] * self.chains
         if self.centres:
-            launches = starting.scattered(kernel, self.centres, self.chains, self.rng)
-        pairs = zip(launches, self.rng.spawn(self.chains), strict=True)
+            initial = starting.initial_points(kernel, self.centres, self.chains, self.rng)
+        pairs = zip(initial, self.rng.spawn(self.chains), strict=True)
         chains = [Chain(kernel, point, root, own, *self.settings) for (point, root), own in pairs]
         if self.store and self.centres:
             self.store.begin(chains, recipe)

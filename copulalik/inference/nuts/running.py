@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from copulalik.inference.nuts.chain import Chain
 from copulalik.inference.nuts.checkpoint import Checkpoint
 
 
-def run(chains: list[Chain], report: Callable[[int], Any], store: Checkpoint | None) -> None:
+def run(chains: list[Chain], report: Callable[[int], object], store: Checkpoint | None) -> None:
     """Step until all are finished. `report` hears of new draws."""
     kernel, stop = chains[0].kernel, threading.Event()
 
@@ -31,15 +30,14 @@ def run(chains: list[Chain], report: Callable[[int], Any], store: Checkpoint | N
 
     groups = [chains] if kernel.width else [[chain] for chain in chains]
     # Programs that exchange data between devices would deadlock if they overlapped.
-    threads = min(len(groups), 2 * _cores()) if kernel.problem.mesh is None else 1
+    threads = thread_count(len(groups)) if kernel.problem.mesh is None else 1
     try:
         with ThreadPoolExecutor(threads) as pool:
             try:
-                jobs = [pool.submit(drive, group) for group in groups]
-                waiting = True
+                waiting = {pool.submit(drive, group) for group in groups}
                 while waiting:
                     # A wait with no timeout cannot be interrupted on Windows.
-                    done, waiting = wait(jobs, timeout=0.2)  # type: ignore[assignment]
+                    done, waiting = wait(waiting, timeout=0.2)
                     for job in done:
                         job.result()
                     if store and store.due:
@@ -51,5 +49,7 @@ def run(chains: list[Chain], report: Callable[[int], Any], store: Checkpoint | N
             store.save(chains)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def thread_count(chains: int) -> int:
+    """A thread for each chain, up to two for each core that this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(chains, 2 * (cores or 1))

@@ -91,11 +91,11 @@ def _tried_recipe(climber: Climber, centres: list[Centre]) -> Recipe | None:
 
 
 @np.errstate(all="ignore")
-def scattered(
+def initial_points(
     kernel: ChainProgram, centres: list[Centre], chains: int, rng: np.random.Generator
 ) -> list[tuple[Point, np.ndarray]]:
     """A starting point and a root of the inverse mass matrix for each chain."""
-    size, launches = kernel.problem.size, []
+    size, points = kernel.problem.size, []
     for index in range(chains):
         z, root = centres[index % len(centres)]
         centre, noise = kernel.objective(z), 2 * rng.normal(size=size)
@@ -107,5 +107,5 @@ def scattered(
                 break
         if kernel.dense != (root.ndim == 2):
             root = np.diag(root) if kernel.dense else np.linalg.norm(root, axis=1)
-        launches.append((point, root))
-    return launches
+        points.append((point, root))
+    return points

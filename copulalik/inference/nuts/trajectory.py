@@ -1,16 +1,23 @@
 """Multinomial NUTS (Hoffman & Gelman 2014; Betancourt 2017) as one flat loop.
 
-Each pass of the loop is one leapfrog step, so the program holds the likelihood once and can stop
-anywhere. Random numbers come from the host: generators are slow to compile and to run on a CPU.
+Each pass of the loop is one leapfrog step, so the program can stop anywhere. Random numbers come
+from the host: generators are slow to compile and to run on a CPU.
+
+Why not NumPyro's kernel, which stops only after a whole transition: a step of no length here also
+gives the search for the mode its gradients, so the likelihood is compiled once. That makes a first
+regression about 1.5 times as fast (`python -m benchmarks stock`); once compiled, the two are alike.
+Ctrl-C is heard within a long trajectory, and a checkpoint holds one in mid-course.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
 BLOCK_DRAWS = 256
 BLOCK_STEPS = 2048
@@ -19,89 +26,101 @@ _JITTER = 0.1  # of the step size, against orbits that close on themselves
 # What the record holds of each draw, after its place. "cut" is by the greatest tree depth.
 STATISTICS = ("diverging", "cut", "energy", "step_size", "n_steps", "acceptance_rate")
 
+Scalar = Float[Array, ""]
+Count = Int[Array, ""]
+Momentum = Float[Array, " parameters"]
+Place = Float[Array, " 2*parameters+2"]  # z, gradient, potential and log likelihood, end to end
+# From z, the potential energy and the log likelihood.
+Potential = Callable[[Float[Array, " parameters"]], tuple[Scalar, Scalar]]
+
 
 class NutsSettings(NamedTuple):
     """What stays the same during one call."""
 
-    root: Any  # of the inverse mass matrix: (D, D), or (D,) if diagonal
-    momenta: Any  # (BLOCK_DRAWS, D) standard normal
-    uniforms: Any  # (BLOCK_STEPS, 4)
-    adapt: Any
-    target_accept: Any
+    root: Float[Array, "parameters ..."]  # of the inverse mass matrix, or of its diagonal
+    momenta: Float[Array, "block_draws parameters"]  # standard normal
+    uniforms: Float[Array, "block_steps 4"]
+    adapt: Bool[Array, ""]
+    target_accept: Scalar
 
 
 class ChainState(NamedTuple):
-    """A chain, possibly in mid-trajectory.
+    """A chain, possibly in mid-trajectory. Checkpoints hold these fields by name.
 
-    A place is (z, gradient, potential, log likelihood), end to end. Momenta are whitened, and
-    point from the far end of the trajectory to the near end, which is the one that grows.
+    Momenta are whitened, and point from the far end of the trajectory to the near end, which is the
+    one that grows.
     """
 
-    chosen: Any  # place
-    candidate: Any  # place chosen within the subtree under construction
-    near: Any
-    far: Any
-    near_momentum: Any
-    far_momentum: Any
-    momentum_sum: Any
-    firsts: Any  # (depth, D): the first momentum of the open subtree of each size
-    sums: Any  # and the sum of its momenta
-    energy: Any  # at the start of the trajectory
-    chosen_energy: Any
-    candidate_energy: Any
-    log_weight: Any
-    candidate_log_weight: Any
-    accept_sum: Any
-    step: Any
-    tuning: Any  # log step size, its average, mean shortfall in acceptance, count, anchor
-    leaf: Any  # index within the subtree
-    size: Any  # leaves in that subtree when complete
-    length: Any  # leapfrog steps in this trajectory
-    used: Any  # rows of `uniforms`
-    done: Any  # rows of `momenta` and of `record`
-    record: Any  # (BLOCK_DRAWS, place + STATISTICS)
+    chosen: Place
+    candidate: Place  # chosen within the subtree under construction
+    near: Place
+    far: Place
+    near_momentum: Momentum
+    far_momentum: Momentum
+    momentum_sum: Momentum
+    firsts: Float[Array, "depth parameters"]  # the first momentum of the open subtree of each size
+    sums: Float[Array, "depth parameters"]  # and the sum of its momenta
+    energy: Scalar  # at the start of the trajectory
+    chosen_energy: Scalar
+    candidate_energy: Scalar
+    log_weight: Scalar
+    candidate_log_weight: Scalar
+    accept_sum: Scalar
+    step: Scalar
+    tuning: Float[Array, " 5"]  # log step size, its average, mean shortfall, count, anchor
+    leaf: Count  # index within the subtree
+    size: Count  # leaves in that subtree when complete
+    length: Count  # leapfrog steps in this trajectory
+    used: Count  # rows of `uniforms`
+    done: Count  # rows of `momenta` and of `record`
+    record: Float[Array, "block_draws columns"]  # each draw's place and `STATISTICS`
+
+    def with_host_values(self, **fields: np.ndarray | np.generic) -> "ChainState":
+        """A copy with NumPy values in some fields, which the next call takes as they are."""
+        return self._make((self._asdict() | fields).values())
 
 
-def tuning_from(step_size: float, dtype: np.dtype) -> np.ndarray:
-    """Dual averaging, started afresh."""
+def initial_tuning(step_size: float, dtype: np.dtype) -> np.ndarray:
+    """The state of `dual_averaging` at the start of a warm-up window."""
     log_step = np.log(step_size)
     return np.array([log_step, log_step, 0, 0, log_step + np.log(2)], dtype)
 
 
-def at_rest(place: np.ndarray, step_size: float, max_depth: int) -> ChainState:
+def initial_state(place: np.ndarray, step_size: float, max_depth: int) -> ChainState:
     """A chain about to start a trajectory from `place`."""
     size, dtype = len(place) // 2 - 1, place.dtype
     vector, stack = np.zeros(size, dtype), np.zeros((max_depth, size), dtype)
     numbers, counts = [dtype.type(0)] * 7, [np.int32(0)] * 5
     record = np.zeros((BLOCK_DRAWS, len(place) + len(STATISTICS)), dtype)
-    tuning = tuning_from(step_size, dtype)
+    tuning = initial_tuning(step_size, dtype)
     return ChainState._make(
         [*[place] * 4, *[vector] * 3, stack, stack, *numbers, tuning, *counts, record]
     )
 
 
 def advance(
-    potential: Callable[[Array], tuple[Array, Array]],
+    potential: Potential,
     state: ChainState,
     settings: NutsSettings,
-    limits: Array,
+    limits: Int[Array, " 2"],
 ) -> ChainState:
     """Step until `state.used` or `state.done` reaches its entry of `limits`."""
 
     def step(state: ChainState) -> ChainState:
         uniforms = settings.uniforms[state.used]
-        state = _orient(_launch(state, settings, uniforms[0]), uniforms[1])
-        return _grow(_leapfrog(potential, state, settings.root), settings, uniforms[2:])
+        state = _choose_direction(_start_trajectory(state, settings, uniforms[0]), uniforms[1])
+        return _add_leaf(_leapfrog(potential, state, settings.root), settings, uniforms[2:])
 
     return jax.lax.while_loop(lambda s: (s.used < limits[0]) & (s.done < limits[1]), step, state)
 
 
-def _where(condition: Array, state: ChainState, **changes: Any) -> ChainState:
+def _where(condition: Array, state: ChainState, **changes: ArrayLike) -> ChainState:
     picked = {key: jnp.where(condition, new, getattr(state, key)) for key, new in changes.items()}
     return state._replace(**picked)
 
 
-def _launch(s: ChainState, settings: NutsSettings, uniform: Array) -> ChainState:
+def _start_trajectory(s: ChainState, settings: NutsSettings, uniform: Array) -> ChainState:
+    """If no trajectory is under way, start one with a fresh momentum."""
     momentum = settings.momenta[s.done]
     energy = s.chosen[-2] + 0.5 * jnp.sum(momentum**2)
     return _where(
@@ -122,7 +141,7 @@ def _launch(s: ChainState, settings: NutsSettings, uniform: Array) -> ChainState
     )
 
 
-def _orient(s: ChainState, uniform: Array) -> ChainState:
+def _choose_direction(s: ChainState, uniform: Array) -> ChainState:
     """Before each doubling, turn the trajectory round with probability one half."""
     return _where(
         (s.leaf == 0) & (uniform < 0.5),
@@ -135,9 +154,7 @@ def _orient(s: ChainState, uniform: Array) -> ChainState:
     )
 
 
-def _leapfrog(
-    potential: Callable[[Array], tuple[Array, Array]], s: ChainState, root: Array
-) -> ChainState:
+def _leapfrog(potential: Potential, s: ChainState, root: Array) -> ChainState:
     def times(matrix: Array, vector: Array) -> Array:
         return matrix * vector if matrix.ndim == 1 else jnp.sum(matrix * vector, -1)
 
@@ -151,12 +168,13 @@ def _leapfrog(
     return s._replace(near=near, near_momentum=momentum)
 
 
-def _turned(first: Array, last: Array, total: Array) -> Array:
+def _is_u_turn(first: Array, last: Array, total: Array) -> Array:
+    """Whether the momentum at either end opposes their trapezoidal sum (Betancourt 2017)."""
     span = total - (first + last) / 2
     return (jnp.sum(first * span, -1) <= 0) | (jnp.sum(last * span, -1) <= 0)
 
 
-def _grow(s: ChainState, settings: NutsSettings, uniforms: Array) -> ChainState:
+def _add_leaf(s: ChainState, settings: NutsSettings, uniforms: Array) -> ChainState:
     """Add the leaf to its subtree, a full subtree to the tree, and a full tree to the record."""
     momentum, sizes = s.near_momentum, 2 ** np.arange(1, len(s.sums) + 1, dtype=np.int32)
     log_weight = s.energy - s.near[-2] - 0.5 * jnp.sum(momentum**2)
@@ -169,7 +187,7 @@ def _grow(s: ChainState, settings: NutsSettings, uniforms: Array) -> ChainState:
     opens, closes = (s.leaf & (sizes - 1)) == 0, ((s.leaf + 1) & (sizes - 1)) == 0
     firsts = jnp.where(opens[:, None], momentum, s.firsts)
     sums = jnp.where(opens[:, None], 0.0, s.sums) + momentum
-    rejected = diverged | jnp.any(closes & _turned(firsts, momentum, sums))
+    rejected = diverged | jnp.any(closes & _is_u_turn(firsts, momentum, sums))
     s = s._replace(
         firsts=firsts,
         sums=sums,
@@ -191,7 +209,7 @@ def _grow(s: ChainState, settings: NutsSettings, uniforms: Array) -> ChainState:
         leaf=0,
         size=2 * s.size,
     )
-    turned = full & _turned(s.far_momentum, momentum, s.momentum_sum)
+    turned = full & _is_u_turn(s.far_momentum, momentum, s.momentum_sum)
     cut = full & ~turned & (s.size == sizes[-1])
     ended = rejected | turned | cut
 

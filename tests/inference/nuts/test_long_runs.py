@@ -92,6 +92,6 @@ def test_vectorised_chains_take_the_same_steps(monkeypatch):
     def launches(kernel, *_):  # those of a search may turn with the last digit
         return [(kernel.objective(np.array([loc, 0.5])), np.diag([0.3, 0.1])) for loc in (2, 3, 4)]
 
-    monkeypatch.setattr(starting, "scattered", launches)
+    monkeypatch.setattr(starting, "initial_points", launches)
     options = {"warmup": 0, "draws": 300, "chains": 3}  # adaptation would amplify rounding
     assert_allclose(sample(vectorize=True, **options), sample(**options), atol=1e-5)

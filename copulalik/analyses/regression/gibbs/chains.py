@@ -5,12 +5,12 @@ import threading
 from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.stages import Compiled
 from tqdm import tqdm
 
 from copulalik._jax import programs
@@ -18,12 +18,13 @@ from copulalik.analyses.regression.gibbs.sweep import (
     ConjugatePriors,
     GibbsData,
     GibbsState,
-    Supply,
+    RandomSupply,
     sweep,
 )
 from copulalik.data.measurements import Measurements
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.nuts.running import _cores
+from copulalik.inference.nuts.running import thread_count
+from copulalik.inference.objective import SAMPLED
 from copulalik.inference.result.diagnostics import posterior_fit
 from copulalik.inference.result.fit import Fit
 from copulalik.likelihood.cells.cell import cells_of
@@ -31,52 +32,53 @@ from copulalik.likelihood.closed.normal_row import error_covariance
 
 _BLOCK = 2**16  # cells times sweeps in one call: its random numbers then stay in cache
 _FLOAT = np.dtype(np.float64)
+_Carry = tuple[GibbsState, list[Array]]  # the parameters, and each variable's measured values
 
 
 @jax.jit
-def _prepared(data: Measurements, exact: Array) -> tuple[GibbsData, list]:
+def _prepared(data: Measurements, exact: Array) -> tuple[GibbsData, list[Array]]:
     cells = cells_of(data)
     errors = jax.vmap(error_covariance, out_axes=-1)(cells, data.error_corr)
     return GibbsData(cells, [list(row) for row in errors], exact.T), [cell.mark for cell in cells]
 
 
 def _advance(
-    family: ConjugatePriors,
+    priors: ConjugatePriors,
     table: GibbsData,
     state: GibbsState,
-    value: list,
+    value: list[Array],
     normals: Array,
     uniforms: Array,
-) -> tuple[tuple[GibbsState, list], Array]:
-    def step(carry: tuple[GibbsState, list], stocks: tuple[Array, Array]) -> Any:
-        carry = sweep(family, table, *carry, Supply(*stocks))
+) -> tuple[_Carry, Array]:
+    def step(carry: _Carry, stocks: tuple[Array, Array]) -> tuple[_Carry, Array]:
+        carry = sweep(priors, table, *carry, RandomSupply(*stocks))
         return carry, jnp.concatenate([field.ravel() for field in carry[0]])
 
     return jax.lax.scan(step, (state, value), (normals, uniforms))
 
 
 def _program(
-    family: ConjugatePriors, table: GibbsData, state: GibbsState, value: list
-) -> tuple[Any, list[Any]]:
+    priors: ConjugatePriors, table: GibbsData, state: GibbsState, value: list[Array]
+) -> tuple[Compiled, list[tuple[int, int]]]:
     """The compiled block of sweeps, and the shapes of its normal and uniform numbers."""
 
-    def build() -> tuple[Any, list[Any]]:
-        counter = Supply()
-        jax.eval_shape(lambda t, s, v: sweep(family, t, s, v, counter), table, state, value)
+    def build() -> tuple[Compiled, list[tuple[int, int]]]:
+        counter = RandomSupply()
+        jax.eval_shape(lambda t, s, v: sweep(priors, t, s, v, counter), table, state, value)
         shapes = [
             (max(_BLOCK // max(len(value) * len(value[0]), 256), 1), used) for used in counter.used
         ]
         example = table, state, value, *map(np.zeros, shapes)
-        return programs.compile_for(partial(_advance, family), *example), shapes
+        return programs.compile_for(partial(_advance, priors), *example), shapes
 
     leaves, structure = jax.tree.flatten((table, state))
-    return programs.remembered(("gibbs", family, structure, *map(np.shape, leaves)), build)
+    return programs.remembered(("gibbs", priors, structure, *map(np.shape, leaves)), build)
 
 
 def run_chains(
     data: Measurements,
     exact: np.ndarray,
-    family: ConjugatePriors,
+    priors: ConjugatePriors,
     starts: Sequence[GibbsState],
     rng: np.random.Generator,
     *,
@@ -89,7 +91,7 @@ def run_chains(
     total, stop, lock = (warmup + draws) * thin, threading.Event(), threading.Lock()
     with programs.precision(_FLOAT):
         table, marks = _prepared(data, exact)
-        advance, shapes = _program(family, table, starts[0], marks)
+        advance, shapes = _program(priors, table, starts[0], marks)
     bar = tqdm(desc="Gibbs", total=total * len(starts), disable=not progress, file=sys.stderr)
 
     def chain(state: GibbsState, rng: np.random.Generator) -> np.ndarray:
@@ -105,14 +107,14 @@ def run_chains(
                 bar.update(min(size, total - done))
         return np.concatenate(kept)[warmup : warmup + draws]
 
-    with bar, ThreadPoolExecutor(min(len(starts), 2 * _cores())) as pool:
+    with bar, ThreadPoolExecutor(thread_count(len(starts))) as pool:
         try:
             record = np.stack(list(pool.map(chain, starts, rng.spawn(len(starts)))))
         finally:
             stop.set()
     fields = np.split(record, np.cumsum([field.size for field in starts[0]])[:-1], -1)
     pairs = zip(fields, starts[0], strict=True)
-    return GibbsState(*(field.reshape(record.shape[:2] + like.shape) for field, like in pairs))
+    return GibbsState._make(field.reshape(record.shape[:2] + like.shape) for field, like in pairs)
 
 
 def as_fit(problem: Problem, sites: Mapping[str, np.ndarray], monitor: Collection[str]) -> Fit:
@@ -123,15 +125,14 @@ def as_fit(problem: Problem, sites: Mapping[str, np.ndarray], monitor: Collectio
     def place(values: dict[str, Array], arrays: list[Array]) -> tuple[Array, Array, Array]:
         given = {name: (True, value) for name, value in values.items()}
         z = problem._initial(jnp.zeros(problem.size), given, arrays)
-        run = problem.run(z, arrays)
-        return z, run.log_likelihood(), run.log_prior() + run.log_jacobian()
+        return z, *SAMPLED.loss(problem.run(z, arrays))
 
-    def places(values: dict[str, Array], arrays: list[Array]) -> Any:
+    def places(values: dict[str, Array], arrays: list[Array]) -> tuple[Array, Array, Array]:
         return jax.lax.map(lambda one: place(one, arrays), values)
 
     program = problem.program(("places", np.prod(batch)), places, flat)
-    z, log_likelihood, log_prior = map(np.asarray, program(flat))
-    best = np.argmax(np.nan_to_num(log_likelihood + log_prior, nan=-np.inf))
+    z, loss, log_likelihood = map(np.asarray, program(flat))
+    best = np.argmin(np.nan_to_num(loss, nan=np.inf))
     broken = not all(np.isfinite(values).all() for values in flat.values())
     message = "A chain ran off to infinity: the data do not determine the line under flat priors."
     return posterior_fit(
@@ -146,4 +147,5 @@ def as_fit(problem: Problem, sites: Mapping[str, np.ndarray], monitor: Collectio
         problem=problem,
         point=z[best],
         point_draws=z.reshape(*batch, -1),
+        objective=SAMPLED,
     )

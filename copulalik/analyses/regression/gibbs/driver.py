@@ -1,9 +1,10 @@
 """`regress(..., inference="gibbs")`: from the model's parameters to the sampler's, and back."""
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from copulalik.analyses.regression.design import RegressionDesign, Units, as_names
 from copulalik.analyses.regression.gibbs.chains import as_fit, run_chains
@@ -20,7 +21,7 @@ _PLAIN = {"method": ("auto", "exact"), "noise": (None,)}
 _FAR = 10.0  # standard deviations of a predictor
 
 
-def _refuse_others(
+def _require_conjugate(
     data: Measurements, design: RegressionDesign, given: bool, likelihood: dict
 ) -> None:
     obstacles = {
@@ -40,13 +41,14 @@ def _refuse_others(
         raise ValueError(f'The Gibbs sampler cannot handle {found[0]}. Use inference="nuts".')
 
 
-def _scales(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _scales_and_corr(cov: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The standard deviations and the correlation matrix."""
     scale = np.sqrt(np.diagonal(cov, 0, -2, -1))
     return scale, cov / scale[..., None] / scale[..., None, :]
 
 
 def _start(
-    design: RegressionDesign, units: Units, init: dict[str, Any], rng: np.random.Generator
+    design: RegressionDesign, units: Units, init: Mapping[str, ArrayLike], rng: np.random.Generator
 ) -> GibbsState:
     """A state in standard units, scattered about the starting values."""
     axes, size, latent = design.axes(), len(as_names(design.x)), list(design.latent)
@@ -57,7 +59,7 @@ def _start(
     scatter, count = p["scatter"] / y_unit * np.exp(0.3 * rng.normal()), design.components
     means = (p.get("x_mean", np.zeros((1, 0))) - x_centre[latent]) / x_unit[latent]
     scales = p.get("x_scale", np.zeros((1, 0))) / x_unit[latent]
-    return GibbsState(
+    fields = (
         line / y_unit[:, None] + 0.2 * scatter[:, None] * rng.normal(size=line.shape),
         np.diag(scatter**2),
         p.get("x_weight", np.ones(count)),
@@ -66,6 +68,7 @@ def _start(
         np.zeros((len(latent), len(design.exact))),
         np.eye(len(latent)),
     )
+    return GibbsState._make(fields)
 
 
 def _sites(s: GibbsState, design: RegressionDesign, units: Units) -> dict[str, np.ndarray]:
@@ -73,7 +76,7 @@ def _sites(s: GibbsState, design: RegressionDesign, units: Units) -> dict[str, n
     size, latent = len(as_names(design.x)), list(design.latent)
     (x_centre, y_centre), (x_unit, y_unit) = (np.split(a, [size]) for a in units[:2])
     slope = s.line[..., 1 + np.argsort(design.exact + latent)] * y_unit[:, None] / x_unit
-    scatter, scale, spread = map(_scales, (s.scatter, s.covs, s.spread))
+    scatter, scale, spread = map(_scales_and_corr, (s.scatter, s.covs, s.spread))
     values = {
         "intercept": y_centre + y_unit * s.line[..., 0] - slope @ x_centre,
         "slope": slope,
@@ -91,9 +94,9 @@ def _sites(s: GibbsState, design: RegressionDesign, units: Units) -> dict[str, n
 
 
 def gibbs(
-    model: Any,
-    *args: Any,
-    init: dict[str, Any],
+    model: Callable[..., object],
+    *args: PyTree,
+    init: Mapping[str, ArrayLike],
     monitor: Collection[str],
     draws: int = 1000,
     warmup: int = 100,
@@ -107,7 +110,7 @@ def gibbs(
     checks.require_counts(0, warmup=warmup)
     checks.require_counts(4, draws=draws)
     data, exact, design, units, fixed, priors, likelihood = args
-    _refuse_others(data, design, bool(fixed or priors), likelihood)
+    _require_conjugate(data, design, bool(fixed or priors), likelihood)
     problem, rng = Problem(model, args, fit_params=False), np.random.default_rng(seed)
     exact = (exact - units.centre[design.exact]) / units.spread[design.exact]
     # An empty row adds nothing, and far from the rest its draws would pin the line where it is.
