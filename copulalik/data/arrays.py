@@ -2,17 +2,16 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from copulalik._jax.tracing import is_tracer
-from copulalik.data.indexes import index_of, shared_index
+from copulalik.data.indexes import is_pandas, shared_index
 from copulalik.data.problems import DataError, listed
 from copulalik.numerics.masks import unmasked
 
 
-def floats(given: Any, what: str, *, none: float = np.nan, unit: Any = None) -> np.ndarray:
+def floats(given: object, what: str, *, none: float = np.nan, unit: object = None) -> np.ndarray:
     """A float64 copy, in `unit` if both have one. Masked cells become NaN and None `none`."""
     if any(map(is_tracer, _parts(given))):
         raise DataError(
@@ -33,12 +32,12 @@ def floats(given: Any, what: str, *, none: float = np.nan, unit: Any = None) -> 
     return array
 
 
-def _parts(given: Any) -> Iterable[Any]:
+def _parts(given: object) -> Iterable[object]:
     return given if isinstance(given, list | tuple) else [given]
 
 
-def _as_floats(given: Any, none: float) -> np.ndarray:
-    if index_of(given) is not None:
+def _as_floats(given: object, none: float) -> np.ndarray:
+    if is_pandas(given):
         # In pandas, None and NA are gaps, like NaN.
         given = np.where(given.isna(), np.nan, given.to_numpy(dtype=object))
     elif isinstance(given, list | tuple) and any(hasattr(part, "iloc") for part in given):
@@ -56,10 +55,12 @@ def _require_real(dtype: object) -> None:
         raise TypeError(f"its type is {dtype}")
 
 
-def cells(given: Any, what: str, shape: tuple[int, int], **options: Any) -> np.ndarray:
+def cells(
+    given: object, what: str, shape: tuple[int, ...], *, none: float = np.nan, unit: object = None
+) -> np.ndarray:
     """An (N, K) array from one number, one per variable, or one per cell."""
     n, k = shape
-    array = floats(given, what, **options)
+    array = floats(given, what, none=none, unit=unit)
     if k == 1 and array.shape == (n,):
         array = array[:, None]
     if array.shape not in {(), (k,), (1, k), (n, 1), shape}:

@@ -2,23 +2,30 @@
 
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard, TypeVar
 
 import numpy as np
 
+from copulalik.data.inputs import Pandas
 from copulalik.data.problems import DataError, listed, warn
 
 if TYPE_CHECKING:
     from pandas import Index
 
+T = TypeVar("T")
 _PLAIN = "or pass .to_numpy() to pair them by position"
 _AFFIXES = re.compile(r"^(?:d|e|s|sig|sigma|err)(.+)$|^(.+?)(?:err|error|sig|sd|se|lim|ul|ll)$")
 
 
+def is_pandas(given: object) -> TypeGuard[Pandas]:
+    """Whether it is a Series or a DataFrame, told without importing pandas."""
+    # astropy's tables have an `iloc` too.
+    return hasattr(type(given), "iloc") and getattr(given, "index", None) is not None
+
+
 def index_of(given: object) -> "Index | None":
     """The row labels of a Series or DataFrame."""
-    # astropy's tables have an `iloc` too.
-    return getattr(given, "index", None) if hasattr(type(given), "iloc") else None
+    return given.index if is_pandas(given) else None
 
 
 def shared_index(named: Mapping[str, object]) -> "Index | None":
@@ -52,10 +59,9 @@ def _entries(arguments: Mapping[str, object]) -> Iterator[tuple[str, object]]:
             yield what, given
 
 
-def by_row(given: Any, index: "Index | None", what: str) -> Any:
+def by_row(given: T, index: "Index | None", what: str) -> T:
     """`given` with its rows in the order of `index`, if both have labels."""
-    own = index_of(given)
-    if own is None or index is None or own.equals(index):
+    if not is_pandas(given) or index is None or (own := given.index).equals(index):
         return given
     if len(own) == len(index) and own.is_unique and index.is_unique:
         order = own.get_indexer(index)
@@ -67,7 +73,7 @@ def by_row(given: Any, index: "Index | None", what: str) -> Any:
     )
 
 
-def variable_labels(given: Any) -> list[str] | None:
+def variable_labels(given: object) -> list[str] | None:
     """The labels along the last axis of a Series, or of a pandas or polars DataFrame."""
     if hasattr(given, "columns") and hasattr(given, "to_numpy"):
         return [str(label) for label in given.columns]
@@ -89,8 +95,8 @@ def by_variable(given: Any, what: str, *namings: Sequence[Hashable]) -> Any:
         if len(set(labels)) == len(labels) and sorted(labels) == sorted(names):
             position = {label: k for k, label in enumerate(labels)}
             order = [position[name] for name in names]
-            if index_of(given) is None:
-                return given[:, order]
+            if not is_pandas(given):
+                return given[:, order]  # polars
             return given.iloc[order] if given.ndim == 1 else given.iloc[:, order]
     for names in spellings:
         _refuse_misplaced(labels, names, what)
@@ -134,17 +140,17 @@ def by_pair(given: Any, what: str, *namings: Sequence[Hashable]) -> Any:
 
 
 def by_cell(
-    given: Any,
+    given: T,
     what: str,
     shape: tuple[int, ...],
     index: "Index | None",
     *namings: Sequence[Hashable],
-) -> Any:
+) -> T:
     """An argument with one entry for each variable or cell, in the order of the table."""
     if has_rows(given, shape):
-        given = by_row(given, index, what)
-        return given if given.ndim == 1 else by_variable(given, what, *namings)
-    if index is not None and index_of(given) is not None and given.shape == (len(index),):
+        rows = by_row(given, index, what)
+        return rows if rows.ndim == 1 else by_variable(rows, what, *namings)
+    if index is not None and is_pandas(given) and given.shape == (len(index),):
         labels = set(map(str, given.index))
         of_variables = [set(map(str, names)) for names in (*namings, range(shape[1]))]
         if labels == set(map(str, index)) and labels not in of_variables:
@@ -168,9 +174,9 @@ def check_same_order(named: Mapping[str, object]) -> None:
                 )
 
 
-def has_rows(given: Any, shape: tuple[int, ...]) -> bool:
+def has_rows(given: object, shape: tuple[int, ...]) -> TypeGuard[Pandas]:
     """Whether `given` is a pandas object whose index runs over the rows of a table."""
-    if index_of(given) is None:
+    if not is_pandas(given):
         return False
     own = given.shape
     return own[0] == shape[0] and (len(own) == 2 or shape[1] == 1)

@@ -1,17 +1,19 @@
 """The table of measured values, errors, limits and gaps."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from copulalik._jax.tracing import is_tracer
 from copulalik.data import display, float32_check, indexes, transforms, validation
 from copulalik.data.arrays import cells, floats, variable_names
 from copulalik.data.fields import FIELDS, PER_CELL, Layout, Table, arrays_of
+from copulalik.data.inputs import ErrorFill, Numbers
 from copulalik.data.io import writing
 from copulalik.data.problems import DataError
 from copulalik.numerics.masks import is_masked
@@ -47,15 +49,15 @@ class Measurements(Table):
 
     def __init__(
         self,
-        value: Any,
-        error: Any = None,
+        value: Numbers,
+        error: Numbers | None = None,
         *,
-        error_minus: Any = None,
-        error_plus: Any = None,
-        error_corr: Any = None,
-        lower: Any = None,
-        upper: Any = None,
-        weight: Any = None,
+        error_minus: Numbers | None = None,
+        error_plus: Numbers | None = None,
+        error_corr: Numbers | None = None,
+        lower: Numbers | None = None,
+        upper: Numbers | None = None,
+        weight: Numbers | None = None,
         names: str | Iterable[str] | None = None,
     ) -> None:
         unit = getattr(value, "unit", None)
@@ -72,7 +74,7 @@ class Measurements(Table):
             )
         value = value.reshape(len(value), -1)
         names = variable_names(names, value.shape[1])
-        given = {
+        given: dict[str, object] = {
             "error": error,
             "error_minus": error_minus,
             "error_plus": error_plus,
@@ -136,7 +138,11 @@ class Measurements(Table):
         return self._with({**leaves, "_index": index})
 
     def select(self, *names: str) -> "Measurements":
-        """The named variables, in the order given."""
+        """A table of some of the variables.
+
+        Args:
+            *names: the variables, in the order wanted.
+        """
         picked = np.array(self._positions(names))
         fields = arrays_of(self)
         for key, field in FIELDS.items():
@@ -147,7 +153,11 @@ class Measurements(Table):
         return self._with(fields)
 
     def replace(self, **fields: Any) -> "Measurements":
-        """A copy with other constructor arguments, checked again and with a fresh layout."""
+        """A copy with other constructor arguments, checked again and with a fresh layout.
+
+        Args:
+            **fields: arguments of `Measurements`. A new `error` replaces two-sided bars too.
+        """
         kept = {key: getattr(self, key) for key in (*FIELDS, "names")}
         if "error" in fields:
             kept.update(error_minus=None, error_plus=None)
@@ -166,20 +176,31 @@ class Measurements(Table):
     def log(self, *names: str, errors: str = "linear") -> "Measurements":
         """Natural logarithms of the named variables, or of all. They keep their names.
 
-        Limits become the logarithms of the limits. With `errors="linear"`, an error σ of y becomes
-        σ / y. With `"asymmetric"`, the ends of each value's bar become their logarithms.
+        Limits become the logarithms of the limits.
+
+        Args:
+            *names: the variables; by default all.
+            errors: with "linear", an error σ of y becomes σ / y. With "asymmetric", the ends of
+                each value's bar become their logarithms.
         """
         return self._logarithm(names or self.names, np.e, errors, "ln")
 
     def log10(self, *names: str, errors: str = "linear") -> "Measurements":
-        """As `log`, to base 10."""
+        """As `log`, to base 10.
+
+        Args:
+            *names: the variables; by default all.
+            errors: "linear", which gives σ / (y ln 10), or "asymmetric".
+        """
         return self._logarithm(names or self.names, 10, errors, "log10")
 
-    def fill_errors(self, error: Any, *, limits: bool = False) -> "Measurements":
-        """Give an error to the values that have none, and with `limits` to such limits too.
+    def fill_errors(self, error: ErrorFill, *, limits: bool = False) -> "Measurements":
+        """Give an error to the values that have none.
 
-        `error` is a number, "median" or "max" (of the variable's other errors), or a dict of these
-        by variable.
+        Args:
+            error: a number, "median" or "max" (of the variable's other errors), or a dict of
+                these by variable.
+            limits: whether limits with no error get it too.
         """
         return self.replace(**transforms.with_errors(self, error, limits))
 
@@ -213,10 +234,10 @@ class Measurements(Table):
             return indexes.by_row(rows, self._index, "rows").to_numpy(bool, na_value=False)
         return rows
 
-    def __setattr__(self, key: str, value: Any) -> NoReturn:
+    def __setattr__(self, key: str, value: object) -> NoReturn:
         raise AttributeError(f"Measurements are immutable. Use data.replace({key}=...).")
 
-    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def __array__(self, *args: object, **kwargs: object) -> NoReturn:
         raise TypeError("Measurements are not one array. Use .value, .error, .lower or .upper.")
 
     def __repr__(self) -> str:
@@ -225,20 +246,20 @@ class Measurements(Table):
     def _repr_html_(self) -> str:
         return display.as_html(self)
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, Array]], tuple]:
         """The arrays and the static part, for JAX's pytree protocol."""
         leaves = [(jax.tree_util.GetAttrKey(key), getattr(self, key)) for key in FIELDS]
         return leaves, (self.names, self.layout)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Iterable[Any]) -> "Measurements":
+    def tree_unflatten(cls, static: tuple, leaves: Iterable[Array]) -> "Measurements":
         """The table again from those, unchecked, since JAX may pass tracers."""
         data = object.__new__(cls)
         vars(data).update(zip(FIELDS, leaves, strict=True), names=static[0], layout=static[1])
         return data
 
 
-def _with_rows(given: dict[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
+def _with_rows(given: Mapping[str, object], shape: tuple[int, ...]) -> dict[str, object]:
     """The arguments whose pandas index runs over the table's rows."""
     return {
         key: part
@@ -247,14 +268,17 @@ def _with_rows(given: dict[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
     }
 
 
-def _is_column(key: str, part: Any) -> bool:
+def _is_column(key: str, part: object) -> bool:
     whole_rows = key in FIELDS and key not in PER_CELL
-    return whole_rows and indexes.index_of(part) is not None and part.ndim == 1
+    return whole_rows and indexes.is_pandas(part) and part.ndim == 1
 
 
 def _aligned(
-    given: dict[str, Any], shape: tuple[int, ...], index: "Index | None", *namings: Sequence[str]
-) -> dict[str, Any]:
+    given: Mapping[str, object],
+    shape: tuple[int, ...],
+    index: "Index | None",
+    *namings: Sequence[str],
+) -> dict[str, object]:
     """The arguments with any labelled rows and columns in the order of the values."""
     aligned = {}
     for key, part in given.items():

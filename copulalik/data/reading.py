@@ -1,26 +1,26 @@
 """From a user's table to Measurements."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
+from copulalik.data.inputs import ErrorCorr, ErrorFill, Missing, Numbers, Source
 from copulalik.data.io.interpreting import Request, interpret
 from copulalik.data.measurements import Measurements
 
 
 def read(
-    source: Any,
+    source: "Source | Measurements",
     variables: str | Iterable[str] | None = None,
     *,
-    columns: Mapping[str, str | Mapping[str, Any]] | None = None,
-    missing: Any = (),
-    weight: Any = None,
-    error_corr: Any = None,
-    fill_errors: Any = None,
+    columns: Mapping[str, str | Mapping[str, object]] | None = None,
+    missing: Missing = (),
+    weight: str | Numbers | None = None,
+    error_corr: ErrorCorr | None = None,
+    fill_errors: ErrorFill | None = None,
     prefer: str | None = None,
     check_sentinels: bool = True,
     decimal: str | None = None,
     ignore: str | Iterable[str] = (),
-    **options: Any,
+    **options: object,
 ) -> Measurements:
     """Read values, errors, limits and gaps from a table. Print the result to see what was used.
 

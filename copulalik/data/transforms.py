@@ -2,18 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from copulalik.data.fields import Table
+from copulalik.data.inputs import ErrorFill
 from copulalik.data.problems import DataError, listed, refuse, rows_of, warn
 
 # At this relative error, the two sides of a bar differ by a factor of 1.7 in the logarithm.
 _LINEAR_UP_TO = 0.5
 
 
-def logarithm(data: Table, names: Sequence[str], base: float, errors: str) -> dict[str, Any]:
+def logarithm(data: Table, names: Sequence[str], base: float, errors: str) -> dict[str, np.ndarray]:
     """The constructor arguments that change when the named variables become logarithms."""
     if errors not in ("linear", "asymmetric"):
         raise DataError(f'errors={errors!r} is unknown. Choose "linear" or "asymmetric".')
@@ -62,7 +62,7 @@ def logarithm(data: Table, names: Sequence[str], base: float, errors: str) -> di
         }
 
 
-def with_errors(data: Table, fill: Any, limits: bool) -> dict[str, Any]:
+def with_errors(data: Table, fill: ErrorFill, limits: bool) -> dict[str, np.ndarray]:
     """The constructor arguments that change when exact cells get an error."""
     minus, plus = _sides(data)
     measured = np.asarray(data.measured)
@@ -74,7 +74,7 @@ def with_errors(data: Table, fill: Any, limits: bool) -> dict[str, Any]:
     return _bars(minus, plus)
 
 
-def per_variable(fill: Any, names: Sequence[str]) -> dict[str, Any]:
+def per_variable(fill: ErrorFill | None, names: Sequence[str]) -> dict[str, float | str]:
     """The rule for absent errors of each variable that has one."""
     if not isinstance(fill, Mapping):
         return {} if fill is None else dict.fromkeys(names, fill)
@@ -86,7 +86,7 @@ def per_variable(fill: Any, names: Sequence[str]) -> dict[str, Any]:
 
 
 def filled(
-    errors: np.ndarray, absent: np.ndarray, measured: np.ndarray, rule: Any, name: str
+    errors: np.ndarray, absent: np.ndarray, measured: np.ndarray, rule: object, name: str
 ) -> np.ndarray:
     """One variable's errors, with the `absent` ones set by `rule`."""
     if isinstance(rule, str) and rule in ("median", "max"):

@@ -1,7 +1,6 @@
 """Check each part of a table and bring it to the one form that the likelihoods expect."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -88,7 +87,7 @@ def checked_bars(
     return list(np.where(valid, sides, 0.0))
 
 
-def checked_weight(given: Any, n: int) -> np.ndarray:
+def checked_weight(given: object, n: int) -> np.ndarray:
     """One finite, non-negative weight per row."""
     weight = floats(given, "weight")
     if weight.shape not in {(), (n,)}:
@@ -102,7 +101,7 @@ def checked_weight(given: Any, n: int) -> np.ndarray:
     return weight
 
 
-def checked_correlation(given: Any, active: np.ndarray, names: Sequence[str]) -> np.ndarray:
+def checked_correlation(given: object, active: np.ndarray, names: Sequence[str]) -> np.ndarray:
     """(N, K, K) positive definite error correlations. `active` marks cells with an error."""
     corr = _matrices(floats(given, "error_corr"), *active.shape)
     eye = np.eye(len(names))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 
 @functools.cache
@@ -24,7 +25,9 @@ def _to_parabolas(size: int) -> np.ndarray:
     return powers.swapaxes(0, 1) @ np.linalg.inv(np.vstack([powers[0], end, end[::-1]]))[:, :size]
 
 
-def interpolate(table: Array, positions: Array) -> Array:
+def interpolate(
+    table: Float[Array, "*grid"], positions: Float[Array, "axes points"]
+) -> Float[Array, " points"]:
     """The spline through `table` at `positions`, (table.ndim, P), counted in steps of its grid."""
     shape, rank = table.shape, table.ndim
     for size in shape:

@@ -3,7 +3,9 @@
 NumPy arrays are computed on the host, so that a caller with many shapes need not compile each.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
+from types import ModuleType
 from typing import TypeVar
 
 import jax
@@ -17,6 +19,9 @@ from copulalik.numerics import gaussian
 from copulalik.numerics.special import elementary, normal
 
 A = TypeVar("A", np.ndarray, Array)
+_Backend = tuple[ModuleType, Callable, Callable, Callable]  # with its log, log Φ and Φ⁻¹(exp)
+_HOST: _Backend = np, np.log, special.log_ndtr, special.ndtri_exp
+_COMPILED: _Backend = jnp, elementary.log, normal.log_cdf, normal.quantile_of_log
 
 
 def quantile(lower: A, upper: A, p: A, bracketed: bool = True) -> tuple[A, A]:
@@ -25,20 +30,13 @@ def quantile(lower: A, upper: A, p: A, bracketed: bool = True) -> tuple[A, A]:
     The smaller tail is inverted, in logarithms, so the bounds may lie anywhere. Without
     `bracketed`, at least one of each pair must be infinite, which halves the work.
     """
-    if isinstance(p, np.ndarray):
-        xp, log, log_cdf, inverse = np, np.log, special.log_ndtr, special.ndtri_exp
-    else:
-        xp, log, log_cdf, inverse = jnp, elementary.log, normal.log_cdf, normal.quantile_of_log
+    xp, log, log_cdf, inverse = _HOST if isinstance(p, np.ndarray) else _COMPILED
     if not bracketed:
         rising = lower > -np.inf
         log_mass = log_cdf(xp.where(rising, -lower, upper))
         z = inverse(log_mass + log(xp.where(rising, 1 - p, p)))
         return xp.where(rising, -z, z), log_mass
-    if isinstance(p, np.ndarray):
-        log_below, log_mass, log_above = _host_masses(lower, upper)
-    else:
-        log_below, log_above = log_cdf(lower), log_cdf(-upper)
-        log_mass = normal.log_interval(lower, upper)
+    log_below, log_mass, log_above = _masses(lower, upper)
     below = xp.logaddexp(log_below, log_mass + xp.log(p))
     above = xp.logaddexp(log_above, log_mass + xp.log1p(-p))
     if isinstance(p, np.ndarray):
@@ -47,8 +45,10 @@ def quantile(lower: A, upper: A, p: A, bracketed: bool = True) -> tuple[A, A]:
 
 
 @np.errstate(divide="ignore")
-def _host_masses(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
+def _masses(lower: A, upper: A) -> tuple[A, A, A]:
     """The log probabilities below, between and above the bounds."""
+    if not isinstance(lower, np.ndarray):
+        return normal.log_cdf(lower), normal.log_interval(lower, upper), normal.log_cdf(-upper)
     mirror = lower > -upper
     far = special.log_ndtr(np.where(mirror, -upper, lower))
     near = special.log_ndtr(np.where(mirror, -lower, upper))
@@ -107,7 +107,7 @@ def in_box(
 
 def _dot(weights: A, x: A) -> A:
     # Under vmap a sum of products fuses, where a small matrix product would not.
-    return weights @ x if isinstance(x, np.ndarray) else sum(map(jnp.multiply, weights, x))
+    return weights @ x if isinstance(x, np.ndarray) else reduce(jnp.add, weights[:, None] * x)
 
 
 def _with_row(x: A, j: int, row: A) -> A:

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from copulalik._jax import programs
-from copulalik.analyses.copula.numpy_copula import NumpyCopula, Scale, law_of
+from copulalik.analyses.copula.numpy_copula import NumpyCopula, NumpyMarginal, numpy_copula_of
 from copulalik.populations.copula import Copula
 from copulalik.populations.marginals.marginal import as_marginal
 
@@ -38,7 +38,7 @@ class Exact(NamedTuple):
     def marginal(self, k: int, at: np.ndarray, log: bool) -> np.ndarray:
         """The density of variable `k`, or of its logarithm, at evenly drawn points."""
         scale = self.law.scales[k]
-        assert isinstance(scale, Scale)
+        assert isinstance(scale, NumpyMarginal)
         return np.exp(scale.log_prob(at)) * (at if log else 1.0)
 
     def surface(
@@ -121,7 +121,7 @@ def _placed(x: np.ndarray, log: bool) -> np.ndarray:
 
 def of_law(law: NumpyCopula) -> Exact | Sampled:
     """The density of a copula. Empirical marginals have none, so they are sampled."""
-    if all(isinstance(scale, Scale) for scale in law.scales):
+    if all(isinstance(scale, NumpyMarginal) for scale in law.scales):
         return Exact(law)
     size, rng = len(law.corr), np.random.default_rng(0)
     return Sampled(law.values(rng.multivariate_normal(np.zeros(size), law.corr, DRAWS // 4)))
@@ -135,7 +135,7 @@ def of_population(population: dist.Distribution) -> Exact | Sampled:
         joint = population if population.event_shape else Copula([population])
         plain = isinstance(joint, Copula) and not joint.batch_shape
         if plain and not any(as_marginal(m).has_atoms for m in joint.marginals):
-            return Exact(law_of(joint))
+            return Exact(numpy_copula_of(joint))
         count = -(-DRAWS // int(np.prod(population.batch_shape)))
         draws = jax.jit(partial(population.sample, sample_shape=(count,)))(jax.random.key(0))
     return Sampled(np.asarray(draws, float).reshape(-1, *joint.event_shape))

@@ -1,20 +1,20 @@
 """Checks of concrete arguments. Traced values cannot be inspected, and pass."""
 
-from typing import Any
-
 import numpy as np
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
+from numpyro.distributions.constraints import Constraint
 
 from copulalik._jax.tracing import is_traced
 from copulalik.numerics.masks import unmasked
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: object) -> np.ndarray | None:
     """`value` as a float64 NumPy array, or None if any of it is being traced."""
     return None if is_traced(value) else np.asarray(unmasked(value), float)
 
 
-def ends_of(support: Any) -> tuple[Any, Any]:
+def ends_of(support: Constraint | None) -> tuple[ArrayLike, ArrayLike]:
     """The bounds that a constraint puts on each element, or infinities where it states none."""
     support = getattr(support, "base_constraint", support)
     return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
@@ -30,7 +30,7 @@ def entry(name: str, index: tuple[int, ...]) -> str:
     return f"{name}{list(index)}" if index else name
 
 
-def require_continuous(distribution: Any, name: str) -> None:
+def require_continuous(distribution: object, name: str) -> None:
     """Refuse anything but a NumPyro distribution that is continuous apart from point masses."""
     if not isinstance(distribution, dist.Distribution):
         raise TypeError(
@@ -47,7 +47,7 @@ def require_continuous(distribution: Any, name: str) -> None:
         )
 
 
-def require_univariate(distribution: Any, name: str) -> None:
+def require_univariate(distribution: dist.Distribution, name: str) -> None:
     """Refuse anything but a continuous NumPyro distribution of one number."""
     require_continuous(distribution, name)
     if distribution.event_shape != ():

@@ -1,7 +1,7 @@
 """Marginals of any family, joined by a Gaussian copula."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from copulalik.numerics.logspace import as_float
@@ -29,7 +30,7 @@ class Copula(dist.Distribution):
             neither, the variables are independent.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     pytree_data_fields = ("marginals", "corr")
     pytree_aux_fields = ("independent",)
     parts_are_continuous = True
@@ -65,12 +66,12 @@ class Copula(dist.Distribution):
         low, high = zip(*(as_marginal(m).support() for m in self.marginals), strict=True)
         return constraints.independent(Box(_columns(low), _columns(high)), 1)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         white = jax.random.normal(key, self.shape(sample_shape))
         z = jnp.einsum("...ij,...j->...i", jnp.linalg.cholesky(self.corr), white)
         return _columns([as_marginal(m).locate(z[..., k]) for k, m in enumerate(self.marginals)])
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
         """Log density; in a variable that sits on a point mass, log probability."""
         value = as_float(value)
         if value.shape[-1:] != self.event_shape:
@@ -94,7 +95,12 @@ def _columns(arrays: Sequence[ArrayLike]) -> Array:
 
 
 @jax.jit
-def _log_prob(marginals: list[Marginal], corr: Array, value: Array) -> Array:
+def _log_prob(
+    marginals: list[Marginal],
+    corr: Float[Array, "*#batch size size"],
+    value: Float[Array, "*#batch size"],
+) -> Float[Array, "*batch"]:
+    """Σₖ log fₖ(tₖ) + log N(z; 0, corr) - Σₖ log φ(zₖ), where zₖ = Φ⁻¹(Fₖ(tₖ))."""
     cells = list(zip(marginals, jnp.moveaxis(value, -1, 0), strict=True))
     own = _columns([m.log_prob(t) for m, t in cells])
     z = _columns([m.score(t) for m, t in cells])

@@ -1,12 +1,13 @@
 """Responses that are linear in the true predictors, with intrinsic scatter (Kelly 2007)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from copulalik.numerics.logspace import as_float
@@ -32,7 +33,7 @@ class LinearRegression(dist.Distribution):
         df: makes the scatter Student's t with these degrees of freedom and the same scale.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real_vector
     pytree_data_fields = ("predictors", "intercept", "slope", "scatter_cholesky", "df")
     parts_are_continuous = True
@@ -59,20 +60,23 @@ class LinearRegression(dist.Distribution):
         if df is not None and (known := concrete(df)) is not None and not (known > 0).all():
             raise ValueError(f"df is {known.min():g}, but must be positive.")
 
-        several = scatter is None
-        factor = _floats(scatter_cholesky) if several else _floats(scatter)[..., None, None]
+        several = scatter_cholesky is not None
+        if scatter_cholesky is not None:
+            factor = as_float(scatter_cholesky)
+        elif scatter is not None:
+            factor = as_float(scatter)[..., None, None]
         if factor.ndim < 2 or factor.shape[-1] != factor.shape[-2]:
             raise ValueError(f"scatter_cholesky has shape {factor.shape}, but must be (Q, Q).")
         size, responses = size_of(predictors), factor.shape[-1:]
         own = responses if several else ()
         self.intercept = _with_event(intercept, "intercept", own, responses)
         self.slope = jnp.zeros((*responses, 0), factor.dtype)
-        if predictors is not None:
+        if predictors is not None and slope is not None:
             self.slope = _with_event(
                 slope, "slope", own + predictors.event_shape, (*responses, size)
             )
         self.predictors, self.scatter_cholesky = predictors, factor
-        self.df = None if df is None else _floats(df)
+        self.df = None if df is None else as_float(df)
         shapes = {
             "predictors": () if predictors is None else predictors.batch_shape,
             "intercept": self.intercept.shape[:-1],
@@ -82,11 +86,15 @@ class LinearRegression(dist.Distribution):
         }
         super().__init__(common_batch(shapes), (size + responses[0],), validate_args=validate_args)
 
-    def line(self, x: Array) -> Array:
-        """The centre (..., Q) of the responses at true predictors (..., P)."""
+    def line(self, x: Float[Array, "... predictors"]) -> Float[Array, "... responses"]:
+        """The centre of the responses, intercept + slope · x.
+
+        Args:
+            x: true predictors, along the last axis.
+        """
         return self.intercept + jnp.sum(self.slope * x[..., None, :], -1)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         shape, (x_key, y_key) = (*sample_shape, *self.batch_shape), jax.random.split(key)
         x = jnp.zeros((*shape, 0), self.intercept.dtype)
         if self.predictors is not None:
@@ -94,7 +102,7 @@ class LinearRegression(dist.Distribution):
         law = response_law(self.line(x), self.scatter_cholesky, self.df)
         return jnp.concatenate([x, draw_vectors(law, y_key, shape)], -1)
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
         x, y = jnp.split(as_float(value), [size_of(self.predictors)], -1)
         total = log_density(response_law(self.line(x), self.scatter_cholesky, self.df), y)
         return total if self.predictors is None else total + log_density(self.predictors, x)
@@ -112,13 +120,11 @@ def response_law(centre: Array, factor: Array, df: Array | None) -> dist.Distrib
     return dist.MultivariateStudentT(df, centre, factor, validate_args=False)
 
 
-def _floats(value: Any) -> Array:
-    return as_float(value)
-
-
-def _with_event(value: Any, name: str, given: tuple[int, ...], full: tuple[int, ...]) -> Array:
+def _with_event(
+    value: ArrayLike, name: str, given: tuple[int, ...], full: tuple[int, ...]
+) -> Array:
     """`value`, whose last axes must be `given`, with these reshaped to `full`."""
-    value = _floats(value)
+    value = as_float(value)
     batch = value.shape[: max(value.ndim - len(given), 0)]
     if value.shape != batch + given:
         raise ValueError(

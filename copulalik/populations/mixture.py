@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 from numpyro.distributions import constraints
 
 from copulalik.numerics.logspace import as_float, log_sum, safe_log
@@ -30,7 +31,7 @@ class Mixture(dist.Distribution):
             mass, or all of the same K variables.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     pytree_data_fields = ("weights", "components")
     parts_are_continuous = True
 
@@ -65,20 +66,20 @@ class Mixture(dist.Distribution):
         high = jnp.broadcast_arrays(*(getattr(box, "upper_bound", jnp.inf) for box in boxes))
         return constraints.independent(Box(jnp.stack(low).min(0), jnp.stack(high).max(0)), 1)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         choice_key, *keys = jax.random.split(key, len(self.components) + 1)
         shape = (*sample_shape, *self.batch_shape)
         choice = jax.random.categorical(choice_key, safe_log(self.weights), shape=shape)
         choice = choice.reshape(shape + (1,) * self.event_dim)
-        draws = [_draw(d, k, shape) for d, k in zip(self.components, keys, strict=True)]
+        draws = [draw_from(d, k, shape) for d, k in zip(self.components, keys, strict=True)]
         return jnp.select([choice == c for c in range(len(draws))], draws)
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
         """Log density; on a point mass, log probability."""
         value = as_float(value)
         if not self.event_shape:
             return _log_prob(as_marginal(self), value)
-        return _joint_log_prob(self, value)[0]
+        return joint_log_prob(self, value)[0]
 
     def cdf(self, value: ArrayLike) -> Array:
         return jnp.exp(tails.log_cdf(self, value))
@@ -134,16 +135,17 @@ def _read_weights(weights: Any, count: int) -> Array:
     return weights / weights.sum(-1, keepdims=True)
 
 
-def _draw(component: dist.Distribution, key: Array, shape: tuple[int, ...]) -> Array:
-    if type(component).sample is dist.Distribution.sample:  # a density with no sampler
+def draw_from(component: dist.Distribution, key: Array, shape: tuple[int, ...]) -> Array:
+    """Draws with this batch shape, by inversion if the distribution has no sampler."""
+    if type(component).sample is dist.Distribution.sample:
         return as_marginal(component).locate(jax.random.normal(key, shape))
     return as_float(component.expand(shape).sample(key))
 
 
-def _joint_log_prob(population: Any, value: Array) -> tuple[Array, Array]:
+def joint_log_prob(population: dist.Distribution, value: Array) -> tuple[Array, Array]:
     """The log density of a vector, and how many of its entries that counts as point masses."""
     if isinstance(population, dist.ExpandedDistribution):
-        return _joint_log_prob(population.base_dist, value)
+        return joint_log_prob(population.base_dist, value)
     if not isinstance(population, Mixture):
         atoms = jnp.zeros((), int)
         if isinstance(population, Copula):
@@ -152,7 +154,7 @@ def _joint_log_prob(population: Any, value: Array) -> tuple[Array, Array]:
         elif isinstance(population, dist.Delta):
             atoms += value.shape[-1]
         return population.log_prob(value), atoms
-    results = [_joint_log_prob(component, value) for component in population.components]
+    results = [joint_log_prob(component, value) for component in population.components]
     terms, atoms = (jnp.stack(jnp.broadcast_arrays(*x), -1) for x in zip(*results, strict=True))
     terms = jnp.where(population.weights == 0, -jnp.inf, terms + safe_log(population.weights))
     # A probability outweighs any density, so only the components with most point masses count.

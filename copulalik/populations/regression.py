@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 from numpyro.distributions import constraints
 
 from copulalik.data.indexes import check_positional
@@ -18,7 +19,7 @@ from copulalik.numerics.logspace import as_float
 from copulalik.numerics.masks import unmasked
 from copulalik.populations.checks import common_batch, require_continuous
 from copulalik.populations.marginals.marginal import as_marginal
-from copulalik.populations.mixture import _draw, _joint_log_prob
+from copulalik.populations.mixture import draw_from, joint_log_prob
 
 
 def size_of(distribution: dist.Distribution | None) -> int:
@@ -29,13 +30,13 @@ def size_of(distribution: dist.Distribution | None) -> int:
 def log_density(distribution: dist.Distribution, value: Array) -> Array:
     """The log density of (..., K) values, whether the distribution is of vectors or of numbers."""
     if distribution.event_shape:
-        return _joint_log_prob(distribution, value)[0]
+        return joint_log_prob(distribution, value)[0]
     return as_marginal(distribution).log_prob(value[..., 0])
 
 
 def draw_vectors(distribution: dist.Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     """Draws of shape (*shape, K)."""
-    return _draw(distribution, key, shape).reshape(*shape, size_of(distribution))
+    return draw_from(distribution, key, shape).reshape(*shape, size_of(distribution))
 
 
 class Regression(dist.Distribution):
@@ -50,7 +51,7 @@ class Regression(dist.Distribution):
         covariates: arrays with N leading entries, such as predictors that are known exactly.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real_vector
     pytree_data_fields = ("predictors", "response", "covariates")
     parts_are_continuous = True
@@ -99,7 +100,9 @@ class Regression(dist.Distribution):
         jax.eval_shape(probe, jnp.zeros(self.predictors.event_shape))
         return sizes[0]
 
-    def _each(self, function: Callable[[Any, Array], Array], x: Array, other: Array) -> Array:
+    def _each(
+        self, function: Callable[[dist.Distribution, Array], Array], x: Array, other: Array
+    ) -> Array:
         """`function(response, entry of other)` at each (..., P) point."""
         shape = x.shape[:-1]
 
@@ -115,13 +118,13 @@ class Regression(dist.Distribution):
         result = jax.vmap(one)(flat(x, x.shape[-1:]), other, *covariates)
         return result.reshape(shape + result.shape[1:])
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         shape, (x_key, y_key) = (*sample_shape, *self.batch_shape), jax.random.split(key)
         x, keys = draw_vectors(self.predictors, x_key, shape), jax.random.split(y_key, shape)
         y = self._each(lambda law, key: draw_vectors(law, key, ()), x, keys)
         return jnp.concatenate([x, y], -1)
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
         value = as_float(value)
         shape = jnp.broadcast_shapes(value.shape[:-1], self.batch_shape)
         value = jnp.broadcast_to(value, shape + self.event_shape)

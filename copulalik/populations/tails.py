@@ -28,15 +28,30 @@ def _batched(distribution: dist.Distribution, x: ArrayLike) -> Array:
 
 
 def log_cdf(distribution: dist.Distribution, x: ArrayLike) -> Array:
-    """log P(X <= x), differentiable in x and in every parameter."""
+    """log P(X <= x), differentiable in x and in every parameter.
+
+    Args:
+        distribution: any univariate one that is continuous but for point masses.
+        x: the points, which broadcast against its batch shape.
+    """
     return _log_tails(as_marginal(distribution), _batched(distribution, x))[0]
 
 
 def log_sf(distribution: dist.Distribution, x: ArrayLike) -> Array:
-    """log P(X > x), differentiable in x and in every parameter."""
+    """log P(X > x), differentiable in x and in every parameter.
+
+    Args:
+        distribution: any univariate one that is continuous but for point masses.
+        x: the points, which broadcast against its batch shape.
+    """
     return _log_tails(as_marginal(distribution), _batched(distribution, x))[1]
 
 
 def quantile(distribution: dist.Distribution, p: ArrayLike) -> Array:
-    """The least x with P(X <= x) >= p; NaN for p outside [0, 1]."""
+    """The least x with P(X <= x) >= p; NaN for p outside [0, 1].
+
+    Args:
+        distribution: any univariate one that is continuous but for point masses.
+        p: probabilities, which broadcast against its batch shape.
+    """
     return _quantile(as_marginal(distribution), _batched(distribution, p))

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import transforms
 
 from copulalik.analyses.copula import model
-from copulalik.analyses.copula.correlation_constraints import Knowledge
+from copulalik.analyses.copula.correlation_constraints import CorrelationConstraints
 from copulalik.analyses.copula.design import CopulaDesign
 from copulalik.analyses.copula.result import CopulaFit
 from copulalik.analyses.default_priors import Default
@@ -63,7 +63,7 @@ RECORDS: dict[str, type] = {
     "copula.default": Default,
     "copula.design": CopulaDesign,
     "copula.empirical": Empirical,
-    "copula.knowledge": Knowledge,
+    "copula.knowledge": CorrelationConstraints,
     "criterion": Objective,
     "plan.recipe": Recipe,
     "plan.report": PlanReport,

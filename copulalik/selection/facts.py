@@ -4,7 +4,7 @@ Without it a selection must compile the cases of gaps and of unequal errors, nee
 """
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -27,7 +27,7 @@ class Noted(Measurements):
 
     facts: Facts | None
 
-    def _with(self, fields: dict[str, Any]) -> Measurements:
+    def _with(self, fields: dict[str, Any]) -> Self:
         stale = {} if fields.keys() <= {"weight"} else {"facts": None}
         return super()._with({**stale, **fields})
 

@@ -1,6 +1,6 @@
 """Refuse what a copula fit cannot use, before anything is compiled."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,9 @@ from copulalik.data.problems import listed, refuse
 from copulalik.numerics.masks import unmasked
 
 
-def families_of(marginals: Any, names: tuple[str, ...]) -> tuple[str, ...]:
+def families_of(
+    marginals: str | Sequence[str] | Mapping[str, str], names: tuple[str, ...]
+) -> tuple[str, ...]:
     """One family for each variable, from one name, a list or a dict by variable."""
     if isinstance(marginals, Mapping):
         if set(marginals) != set(names):
@@ -25,7 +27,7 @@ def families_of(marginals: Any, names: tuple[str, ...]) -> tuple[str, ...]:
             )
         marginals = [marginals[name] for name in names]
     elif not isinstance(marginals, list | tuple):
-        marginals = [marginals] * len(names)
+        marginals = [marginals] * len(names)  # type: ignore[list-item]  # refused below unless a name
     if len(marginals) != len(names):
         raise ValueError(
             f"There are {len(marginals)} marginals for the {len(names)} variables "
@@ -124,7 +126,7 @@ def check_options(known: Collection[str], **options: Mapping[str, Any]) -> None:
             raise ValueError(f"The prior of {name!r} has shape {prior.shape()}. Give a scalar one.")
 
 
-def fixed_value(name: str, given: Any, default: Default) -> np.ndarray:
+def fixed_value(name: str, given: object, default: Default) -> np.ndarray:
     """A fixed parameter as an array, so that another value needs no new program."""
     value = np.asarray(unmasked(given), float)
     if default.kind == "centres":

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from copulalik.analyses.copula import flexible as copula_flexible
-from copulalik.analyses.copula import width
+from copulalik.analyses.copula import flexible, width
 from copulalik.analyses.copula.families import FLEXIBLE
 from copulalik.analyses.informative import informative
 from copulalik.data import Measurements
@@ -17,12 +16,14 @@ from copulalik.inference.errors.sandwich import MOST_CURVATURE
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit
 
+Components = int | str | Sequence[int] | Mapping[str, int] | None  # what `components=` takes
+
 DEFAULT, CANDIDATES, FOLDS = 15, (5, 10, 15, 25, 40), 5
 # No component weighs less than 1 / count, so only more of them can follow a tail further out.
 _VALUES_NEEDED = {30: 400, 60: 1200}
 
 
-def candidates_of(components: Any) -> tuple[int, ...]:
+def candidates_of(components: Components) -> tuple[int, ...]:
     """The numbers between which to choose; none if `components` settles the matter."""
     if isinstance(components, str) and components == "cv":
         return CANDIDATES
@@ -34,41 +35,41 @@ def candidates_of(components: Any) -> tuple[int, ...]:
 
 
 def counts_of(
-    components: Any,
+    components: Components,
     data: Measurements,
     families: tuple[str, ...],
     rule: str,
-    **options: Mapping[str, Any],
+    **options: Mapping[str, ArrayLike | Distribution],
 ) -> dict[str, int]:
     """A number for each flexible variable, from one for all, a dict by variable or None.
 
     Centres that are given in `options`, as values or as a prior, bring their own number.
     """
-    flexible = {n: k for k, n in enumerate(data.names) if families[k] in FLEXIBLE}
+    mixtures = {n: k for k, n in enumerate(data.names) if families[k] in FLEXIBLE}
     given = {}
-    for option, name in product(options.values(), flexible):
+    for option, name in product(options.values(), mixtures):
         centres = option.get(f"{name}.centres")
         if shape := centres.shape() if isinstance(centres, Distribution) else np.shape(centres):
             given[name] = shape[-1]
     if components is not None:
         given |= (
-            components if isinstance(components, Mapping) else dict.fromkeys(flexible, components)
+            components if isinstance(components, Mapping) else dict.fromkeys(mixtures, components)
         )
-    if unknown := [name for name in given if name not in flexible]:
+    if unknown := [name for name in given if name not in mixtures]:
         raise ValueError(f"components names {listed(unknown)}, which is not semiparametric.")
     for count in given.values():
         checks.require_counts(1, components=count)
-    counts = dict.fromkeys(flexible, DEFAULT)
-    if rule != "paper" and flexible.keys() - given.keys():
+    counts = dict.fromkeys(mixtures, DEFAULT)
+    if rule != "paper" and mixtures.keys() - given.keys():
         telling, size = informative(data), len(families)
         # More parameters than this would cost the fit its standard errors.
-        room = MOST_CURVATURE - size * (size - 1) // 2 - 4 * (size - len(flexible))
-        for name, k in flexible.items():
+        room = MOST_CURVATURE - size * (size - 1) // 2 - 4 * (size - len(mixtures))
+        for name, k in mixtures.items():
             if not telling.missing[:, k].all():
-                values = width.sharp_values(copula_flexible.column_of(telling, k, families[k]))
+                values = width.sharp_values(flexible.column_of(telling, k, families[k]))
                 earned = [count for count, least in _VALUES_NEEDED.items() if values >= least]
                 counts[name] = max(
-                    (g for g in earned if g * len(flexible) <= room), default=DEFAULT
+                    (g for g in earned if g * len(mixtures) <= room), default=DEFAULT
                 )
     return counts | {name: int(count) for name, count in given.items()}
 

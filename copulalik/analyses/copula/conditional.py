@@ -7,9 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from copulalik.analyses.copula.numpy_copula import NumpyCopula, Scale, law_of, mean_value
+from copulalik.analyses.copula.numpy_copula import (
+    NumpyCopula,
+    NumpyMarginal,
+    mean_value,
+    numpy_copula_of,
+)
 from copulalik.data.arrays import floats
 from copulalik.data.indexes import by_variable, shared_index
+from copulalik.data.inputs import Numbers
 from copulalik.data.problems import listed
 from copulalik.inference.result import checks
 from copulalik.numerics.gaussian import condition_precision
@@ -36,11 +42,15 @@ class Conditional:
     def __repr__(self) -> str:
         return f"Conditional of {listed(self.names)}, batch shape {self.score_mean.shape[:-1]}"
 
-    def log_prob(self, value: Any) -> np.ndarray:
-        """The joint log density."""
+    def log_prob(self, value: Numbers) -> np.ndarray:
+        """The joint log density.
+
+        Args:
+            value: (..., J) true values.
+        """
         value, total = self._values(value), np.zeros(())
         for k, scale in enumerate(self._law.scales):
-            if not isinstance(scale, Scale):
+            if not isinstance(scale, NumpyMarginal):
                 raise ValueError(
                     'Empirical marginals have no density. Fit marginals="semiparametric".'
                 )
@@ -53,18 +63,26 @@ class Conditional:
         ratio = ((scores - white) * (scores + white)).sum(-1) / 2 - np.log(factor.diagonal()).sum()
         return np.where(outside, -np.inf, total + ratio)[()]
 
-    def cdf(self, value: Any) -> np.ndarray:
-        """Each variable's own probability of lying at or below its value."""
+    def cdf(self, value: Numbers) -> np.ndarray:
+        """Each variable's own probability of lying at or below its value.
+
+        Args:
+            value: (..., J) true values.
+        """
         value = self._values(value)
         scores = self._law.scores(value)
         for k, scale in enumerate(self._law.scales):
-            if not isinstance(scale, Scale):  # its extreme values hold the tails
+            if not isinstance(scale, NumpyMarginal):  # its extreme values hold the tails
                 scores[..., k][value[..., k] < scale.values[0]] = -np.inf
                 scores[..., k][value[..., k] >= scale.values[-1]] = np.inf
         return self._shown(ndtr((scores - self.score_mean) / self._spread))
 
-    def quantile(self, p: Any) -> np.ndarray:
-        """Each variable's own quantiles. The axes of `p` come first in the result."""
+    def quantile(self, p: Numbers) -> np.ndarray:
+        """Each variable's own quantiles.
+
+        Args:
+            p: probabilities. Their axes come first in the result.
+        """
         p = floats(p, "p")
         if not ((p >= 0) & (p <= 1)).all():
             raise ValueError("p holds probabilities: give numbers from 0 to 1.")
@@ -79,7 +97,12 @@ class Conditional:
         return self._shown(np.stack([mean_value(*part) for part in parts], -1))
 
     def sample(self, count: int, *, seed: int = 0) -> np.ndarray:
-        """`count` joint draws along a first axis (the paper's Algorithm 1)."""
+        """Joint draws (Kertel & Pauly 2022, Algorithm 1).
+
+        Args:
+            count: how many, along a first axis.
+            seed: of the random numbers.
+        """
         checks.require_counts(0, count=count)
         white = np.random.default_rng(seed).standard_normal((count, *self.score_mean.shape))
         scores = self.score_mean + white @ np.linalg.cholesky(self.score_cov).T
@@ -89,7 +112,7 @@ class Conditional:
     def _spread(self) -> np.ndarray:
         return np.sqrt(self.score_cov.diagonal())
 
-    def _values(self, value: Any) -> np.ndarray:
+    def _values(self, value: Numbers) -> np.ndarray:
         if len(self.names) > 1:
             value = by_variable(value, "value", self.names)
         value = floats(value, "value")
@@ -106,32 +129,38 @@ class Conditional:
 
 
 def conditional(
-    population: Copula, given: Mapping[int, Any], variables: int | Sequence[int] | None = None
+    population: Copula, given: Mapping[int, Numbers], variables: int | Sequence[int] | None = None
 ) -> Conditional:
     """The distribution of some of a copula's variables, given the values of others.
 
     Args:
+        population: a `Copula` with one value of each parameter.
         given: numbers or arrays, by the position of their variable.
         variables: the positions wanted; by default all that are not given.
     """
-    law = law_of(population)
+    law = numpy_copula_of(population)
     return conditional_of(law, tuple(range(len(law.scales))), given, variables)
 
 
 def conditional_of(
-    law: NumpyCopula, names: tuple[Hashable, ...], given: Mapping[Any, Any] | None, variables: Any
+    law: NumpyCopula,
+    names: tuple[Hashable, ...],
+    given: Mapping[Any, Numbers] | None,
+    variables: Hashable | Sequence[Hashable] | None,
 ) -> Conditional:
     """The same for variables with any names."""
     given = {} if given is None else dict(given)
-    wanted = [name for name in names if name not in given] if variables is None else variables
-    wanted = [wanted] if isinstance(wanted, str | int | np.integer) else list(wanted)
+    if variables is None:
+        variables = [name for name in names if name not in given]
+    single = isinstance(variables, str | int | np.integer)
+    wanted: list = [variables] if single else list(variables)  # type: ignore[arg-type]
     if unknown := [name for name in (*given, *wanted) if name not in names]:
         raise ValueError(f"There is no variable {listed(unknown)}. Choose from {listed(names)}.")
     if not wanted or len({*given, *wanted}) < len(given) + len(wanted):
         raise ValueError("Ask for at least one variable, each once, and for none that is given.")
     known, free = (np.array([names.index(n) for n in group], int) for group in (given, wanted))
 
-    shared_index(given)
+    shared_index({str(name): value for name, value in given.items()})
     scores = []
     for k, (name, value) in zip(known, given.items(), strict=True):
         scores.append(law.scales[k].score(floats(value, f"given[{name!r}]")))

@@ -1,16 +1,16 @@
-"""Expert knowledge about the correlation, from the options of `fit_copula` to a model's sites."""
+"""Constraints on the correlation, from the options of `fit_copula` to a model's sites."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from numpy.typing import ArrayLike
 
 from copulalik.analyses.copula import correlation
-from copulalik.analyses.copula.correlation_constraints import Knowledge
+from copulalik.analyses.copula.correlation_constraints import CorrelationConstraints
 from copulalik.analyses.informative import BEYOND_DOUBT, informative
 from copulalik.data import Measurements
 from copulalik.data.problems import listed
@@ -26,9 +26,12 @@ def row_count(data: Measurements) -> float:
     return float(used.sum() if data.weight is None else data.weight @ used)
 
 
-def read_knowledge(
-    data: Measurements, zeros: Iterable[Any], penalty: Any, corr_prior: Any
-) -> Knowledge:
+def read_constraints(
+    data: Measurements,
+    zeros: Iterable[tuple[str, str]],
+    penalty: float,
+    corr_prior: tuple[ArrayLike, float] | None,
+) -> CorrelationConstraints:
     """The checked options."""
     names, pairs = data.names, set()
     for pair in zeros:
@@ -42,7 +45,7 @@ def read_knowledge(
     if not (isinstance(penalty, int | float | np.number) and 0 <= penalty < np.inf):
         raise ValueError(f"penalty is {penalty!r}, but must be a number, at least 0.")
     cost = np.asarray(float(penalty) * row_count(data)) if penalty else None
-    knowledge = Knowledge(len(names), tuple(sorted(pairs)), cost)
+    knowledge = CorrelationConstraints(len(names), tuple(sorted(pairs)), cost)
     if corr_prior is None:
         return knowledge
     paired = isinstance(corr_prior, tuple | list) and len(corr_prior) == 2
@@ -58,15 +61,18 @@ def read_knowledge(
 
 
 def site_values(
-    knowledge: Knowledge, prior: dist.Distribution | None, corr: np.ndarray, precision: np.ndarray
-) -> dict[str, Any]:
+    knowledge: CorrelationConstraints,
+    prior: dist.Distribution | None,
+    corr: np.ndarray,
+    precision: np.ndarray,
+) -> dict[str, np.ndarray]:
     """A correlation, whose inverse is `precision`, in the form that `sample` draws."""
     if knowledge.sparse:
         return {ENTRIES: precision[knowledge.edges]}
     return {correlation.SITE: correlation.site_value(corr, prior)}
 
 
-def sample(knowledge: Knowledge, prior: dist.Distribution | None) -> Array:
+def sample(knowledge: CorrelationConstraints, prior: dist.Distribution | None) -> Array:
     """The correlation matrix, with the factors that `knowledge` adds to the posterior."""
     if knowledge.sparse:
         # For two variables this prior is close to a uniform one on their correlation.

@@ -1,7 +1,6 @@
 """The correlation matrix of a copula fit: its prior, its site and its first guess."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +18,7 @@ from copulalik.populations.checks import ends_of
 SITE = "_corr"  # in the form that the prior takes; "corr" is always the matrix
 
 
-def as_matrix(given: Any, names: Sequence[str], option: str) -> np.ndarray:
+def as_matrix(given: object, names: Sequence[str], option: str) -> np.ndarray:
     """A checked correlation matrix, from a matrix or from one number for every pair."""
     matrix, size = floats(by_pair(given, option, names), option), len(names)
     if not matrix.ndim:
@@ -39,7 +38,7 @@ def check_prior(prior: dist.Distribution, size: int) -> None:
     if prior.shape() == (size, size):
         if prior.support in (constraints.corr_matrix, constraints.corr_cholesky):
             return
-    elif size == 2 and not prior.shape() and np.abs(ends_of(prior.support)).max() <= 1:
+    elif size == 2 and not prior.shape() and np.abs(np.array(ends_of(prior.support))).max() <= 1:
         return
     raise ValueError(
         f"The prior of 'corr' must be LKJ({size}) or LKJCholesky({size}), or, for two variables, "
@@ -57,7 +56,7 @@ def sample(prior: dist.Distribution | None, size: int) -> Array:
     return jnp.where(np.eye(size, dtype=bool), 1.0, value)
 
 
-def site_value(matrix: np.ndarray, prior: dist.Distribution | None) -> Any:
+def site_value(matrix: np.ndarray, prior: dist.Distribution | None) -> np.ndarray:
     """`matrix` in the form that `sample` draws."""
     if not (len(matrix) > 2 if prior is None else prior.shape()):
         return matrix[0, 1]

@@ -1,15 +1,17 @@
-"""What an expert knows about a correlation matrix, and the M-step that respects it."""
+"""Known zeros, a lasso penalty and a prior guess of a correlation matrix, and their M-step."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 _SWEEPS = 1000
 
 
-class Knowledge(NamedTuple):
+class CorrelationConstraints(NamedTuple):
     """Constraints on a correlation matrix R, whose inverse is P (Kertel & Pauly 2022, §4.4)."""
 
     size: int
@@ -41,10 +43,12 @@ class Knowledge(NamedTuple):
         """Whether anything is added to the log likelihood."""
         return self.penalty is not None or self.guess is not None
 
-    def log_prior(self, corr: Any, numbers: Any = jnp) -> Array:
+    def log_prior(
+        self, corr: Float[Array | np.ndarray, "size size"], xp: ModuleType = jnp
+    ) -> Array:
         """The log likelihood of `rows` rows whose correlation is `guess`, up to a constant."""
-        misfit = numbers.trace(numbers.linalg.solve(corr, self.guess)) - self.size
-        return -self.rows / 2 * (numbers.linalg.slogdet(corr)[1] + misfit)
+        misfit = xp.trace(xp.linalg.solve(corr, self.guess)) - self.size
+        return -self.rows / 2 * (xp.linalg.slogdet(corr)[1] + misfit)
 
     def bonus(self, corr: np.ndarray) -> float:
         """All that is added to the log likelihood."""
@@ -64,7 +68,7 @@ def rescaled(matrix: np.ndarray) -> np.ndarray:
 class CorrelationStep:
     """The M-step for R, from the mean outer product S of the scores in `count` rows."""
 
-    def __init__(self, knowledge: Knowledge, count: float) -> None:
+    def __init__(self, knowledge: CorrelationConstraints, count: float) -> None:
         self.knowledge = knowledge
         self.total = count + (0.0 if knowledge.guess is None else knowledge.rows)
         self.share = count / self.total
@@ -80,7 +84,9 @@ class CorrelationStep:
         """The paper's step, which rescales S to a unit diagonal."""
         return self._constrained(self._pooled(rescaled(products)))
 
-    def maximise(self, products: np.ndarray, corr: np.ndarray) -> np.ndarray:
+    def maximise(
+        self, products: Float[np.ndarray, "size size"], corr: Float[np.ndarray, "size size"]
+    ) -> Float[np.ndarray, "size size"]:
         """The same after one scoring step from `corr`, so that EM stops at the true maximum.
 
         Under a unit diagonal the maximum has R = S + RΛR, with Λ diagonal (their Appendix A.3).

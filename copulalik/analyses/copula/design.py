@@ -1,12 +1,15 @@
 """What a copula fit holds beside its data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
 
 from copulalik.analyses.copula import constraint_options
-from copulalik.analyses.copula.correlation_constraints import CorrelationStep, Knowledge
+from copulalik.analyses.copula.correlation_constraints import (
+    CorrelationConstraints,
+    CorrelationStep,
+)
 from copulalik.analyses.default_priors import Default
 from copulalik.data import Measurements
 
@@ -16,9 +19,9 @@ class CopulaDesign(NamedTuple):
 
     layout: list[tuple[str, list[str]]]  # each variable's family and parameters
     defaults: dict[str, Default]
-    fixed: dict[str, Any]
+    fixed: dict[str, np.ndarray]
     priors: dict[str, dist.Distribution]
-    knowledge: Knowledge
+    knowledge: CorrelationConstraints
     correlated: bool
 
     def site(self, name: str) -> str:
@@ -31,7 +34,7 @@ class CopulaDesign(NamedTuple):
             return None
         return CorrelationStep(self.knowledge, constraint_options.row_count(data))
 
-    def site_values(self, corr: np.ndarray, precision: np.ndarray) -> dict[str, Any]:
+    def site_values(self, corr: np.ndarray, precision: np.ndarray) -> dict[str, np.ndarray]:
         """The sites that hold a correlation, given its inverse too."""
         prior = self.priors.get("corr")
         return constraint_options.site_values(self.knowledge, prior, corr, precision)

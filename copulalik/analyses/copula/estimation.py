@@ -10,7 +10,7 @@ from copulalik.analyses.copula import checks as copula_checks
 from copulalik.analyses.copula import components as copula_components
 from copulalik.analyses.copula import flexible
 from copulalik.analyses.copula.algorithms import dispatch
-from copulalik.analyses.copula.constraint_options import read_knowledge
+from copulalik.analyses.copula.constraint_options import read_constraints
 from copulalik.analyses.copula.model import design_of
 from copulalik.data import Measurements
 from copulalik.inference.progress import shown
@@ -33,7 +33,7 @@ def estimate(data: Measurements, settings: Mapping[str, Any]) -> tuple[Fit, dict
     families, inference, width = model["marginals"], model["inference"], model["width"]
     components = options.pop("components")
 
-    knowledge, held_out = read_knowledge(data, **expert), {}
+    knowledge, held_out = read_constraints(data, **expert), {}
     candidates = copula_components.candidates_of(components)
     components = candidates[0] if candidates else components
     counts = copula_components.counts_of(components, data, families, width, **given)

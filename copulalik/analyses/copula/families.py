@@ -3,10 +3,11 @@
 import difflib
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 from numpyro.distributions.transforms import AffineTransform, ExpTransform
 
 from copulalik.analyses import default_priors
@@ -87,7 +88,9 @@ def _ends(c: Column) -> Guess:
     return {"low": default_priors.low_end(c), "high": default_priors.high_end(c)}
 
 
-def _moved(build: Callable[..., dist.Distribution], shift: Any, factor: Any, **rest: Any) -> Any:
+def _moved(
+    build: Callable[..., dist.Distribution], shift: ArrayLike, factor: ArrayLike, **rest: ArrayLike
+) -> dist.Distribution:
     return dist.TransformedDistribution(build(**rest), AffineTransform(shift, factor))
 
 
@@ -139,7 +142,7 @@ _SHIFTABLE = (
     "half_normal",
 )
 FAMILIES.update({f"shifted_{name}": _shifted(FAMILIES[name]) for name in _SHIFTABLE})
-# The mixtures are guessed in copula_flexible. The last family has no parameters, and no model.
+# The mixtures are guessed in flexible.py. The last family has no parameters, and no model.
 FAMILIES["semiparametric"] = Family(Semiparametric, lambda _: {})
 FAMILIES[LOG_FLEXIBLE] = Family(
     lambda **given: dist.TransformedDistribution(Semiparametric(**given), ExpTransform()),
@@ -157,7 +160,7 @@ _SPELLINGS = {name.replace("_", ""): name for name in FAMILIES} | {
 }
 
 
-def family_name(given: Any, variable: str) -> str:
+def family_name(given: object, variable: str) -> str:
     """The key of `FAMILIES` that a user means, whatever the case, hyphens or spaces."""
     if not isinstance(given, str):
         raise TypeError(

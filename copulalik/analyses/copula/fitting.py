@@ -4,34 +4,37 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 
 from copulalik.analyses import selection_options
-from copulalik.analyses.copula import checks as copula_checks
-from copulalik.analyses.copula import width as copula_width
+from copulalik.analyses.copula import checks
 from copulalik.analyses.copula.algorithms.dispatch import CHOICES
 from copulalik.analyses.copula.estimation import estimate
 from copulalik.analyses.copula.result import CopulaFit
+from copulalik.analyses.copula.width import RULES
 from copulalik.data import Measurements, read
+from copulalik.data.inputs import Source
+from copulalik.likelihood.cells.noise import NoiseOption
 
 
 def fit_copula(
-    data: Any,
+    data: "Measurements | Source",
     marginals: str | Sequence[str] | Mapping[str, str],
     *,
     inference: str = "mle",
     method: str = "auto",
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
     priors: Mapping[str, dist.Distribution] | None = None,
-    init: Mapping[str, Any] | None = None,
-    noise: Any = None,
+    init: Mapping[str, ArrayLike] | None = None,
+    noise: NoiseOption = None,
     selection: Any = None,
     accuracy: int = 1,
     components: int | str | Sequence[int] | Mapping[str, int] | None = None,
     width: str = "auto",
     zeros: Iterable[tuple[str, str]] | None = None,
     penalty: float = 0.0,
-    corr_prior: tuple[Any, float] | None = None,
-    **options: Any,
+    corr_prior: tuple[ArrayLike, float] | None = None,
+    **options: object,
 ) -> CopulaFit:
     """Fit each variable's true distribution, and the correlations between them.
 
@@ -66,13 +69,13 @@ def fit_copula(
     """
     if inference not in CHOICES:
         raise ValueError(f"inference={inference!r} is unknown. Choose from {list(CHOICES)}.")
-    if not isinstance(width, str) or width not in copula_width.RULES:
+    if not isinstance(width, str) or width not in RULES:
         raise ValueError(
-            f"width={width!r} is unknown. Choose from {list(copula_width.RULES)}, or give a "
+            f"width={width!r} is unknown. Choose from {list(RULES)}, or give a "
             "variable's width in fixed=."
         )
     data = data if isinstance(data, Measurements) else read(data)
-    families = copula_checks.families_of(marginals, data.names)
+    families = checks.families_of(marginals, data.names)
     likelihood = {"method": method, "noise": noise, "accuracy": accuracy}
     if selection is not None:
         likelihood["selection"] = selection_options.checked(selection, data, noise)

@@ -1,16 +1,17 @@
 """Flexible marginals in a copula fit: their start, their moments, and signs that they misfit."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 from scipy.special import ndtr
 
 from copulalik.analyses import default_priors
 from copulalik.analyses.copula import checks
-from copulalik.analyses.copula import width as copula_width
 from copulalik.analyses.copula.families import FLEXIBLE, LOG_FLEXIBLE
+from copulalik.analyses.copula.width import chosen_width, paper_width
 from copulalik.analyses.default_priors import Column, Default
 from copulalik.analyses.informative import informative
 from copulalik.data import Measurements
@@ -33,11 +34,13 @@ def guess(data: Measurements, k: int, family: str, count: int, rule: str) -> dic
     """The parameters of a flexible marginal with `count` components, whose width follows `rule`."""
     column = column_of(data, k, family)
     if rule == "paper":
-        return default_priors.mixture(column, count, copula_width.paper_width(count))
-    return default_priors.mixture(column, count, copula_width.chosen_width(column, count))
+        return default_priors.mixture(column, count, paper_width(count))
+    return default_priors.mixture(column, count, chosen_width(column, count))
 
 
-def moments(family: str, centres: Any, width: Any) -> dict[str, Any]:
+def moments(
+    family: str, centres: Float[Array, " components"], width: Float[Array, ""]
+) -> dict[str, Array]:
     """The mean and the standard deviation of the variable itself."""
     variances = width**2
     if family == LOG_FLEXIBLE:
@@ -47,7 +50,7 @@ def moments(family: str, centres: Any, width: Any) -> dict[str, Any]:
 
 
 def misfits(
-    table: Measurements, families: tuple[str, ...], params: Mapping[str, Any], ranks: bool
+    table: Measurements, families: tuple[str, ...], params: Mapping[str, np.ndarray], ranks: bool
 ) -> list[str]:
     """A warning of any mixtures that reach much further than the data.
 

@@ -6,9 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from jax import Array
+from numpy.typing import ArrayLike
 
 from copulalik.analyses.copula import checks, constraint_options, correlation, flexible
-from copulalik.analyses.copula.correlation_constraints import Knowledge
+from copulalik.analyses.copula.correlation_constraints import CorrelationConstraints
 from copulalik.analyses.copula.design import CopulaDesign
 from copulalik.analyses.copula.families import FAMILIES, FLEXIBLE
 from copulalik.analyses.default_priors import Column, Default
@@ -25,7 +27,7 @@ def design_of(
     families: tuple[str, ...],
     components: Mapping[str, int],
     width: str,
-    knowledge: Knowledge,
+    knowledge: CorrelationConstraints,
     **given: Mapping[str, Any],
 ) -> CopulaDesign:
     """The checked design. `given` holds the user's `fixed`, `priors` and `init`."""
@@ -38,7 +40,7 @@ def design_of(
     if "corr" in fixed and size > 1:
         fixed["corr"] = correlation.as_matrix(fixed["corr"], data.names, "fixed['corr']")
     elif not knowledge.free.any():
-        knowledge = Knowledge(size)
+        knowledge = CorrelationConstraints(size)
         fixed |= {"corr": np.eye(size)} if size > 1 else {}
     correlated = size > 1 and not np.array_equal(fixed.get("corr", np.nan), np.eye(size))
 
@@ -88,7 +90,7 @@ def _guess(
 
 
 def first_correlation(
-    data: Measurements, design: CopulaDesign, init: Mapping[str, Any]
+    data: Measurements, design: CopulaDesign, init: Mapping[str, ArrayLike]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The correlation to start from, which has the known zeros, and its inverse."""
     if (step := design.step(data)) is None:
@@ -108,7 +110,7 @@ def start_of(data: Measurements, design: CopulaDesign, init: Mapping[str, Any]) 
         start |= design.site_values(*first_correlation(data, design, init))
     for name, prior in design.priors.items():
         site = correlation.SITE if name == "corr" else design.site(name)
-        low, high = ends_of(prior.support)
+        low, high = map(np.asarray, ends_of(prior.support))
         if name in init or prior.shape():
             continue
         inside = (low < start[site]) & (start[site] < high)
@@ -144,7 +146,7 @@ def model(data: Measurements, design: CopulaDesign, likelihood: dict[str, Any]) 
                 numpyro.deterministic(f"{variable}.{moment}", value)
     population = marginals[0]
     if len(marginals) > 1:
-        corr = design.fixed.get("corr")
+        corr: np.ndarray | Array | None = design.fixed.get("corr")
         if corr is None:
             corr = constraint_options.sample(design.knowledge, design.priors.get("corr"))
         numpyro.deterministic("corr", corr)

@@ -1,12 +1,14 @@
-"""A copula population as the host sees it: maps between values and normal scores, in float64."""
+"""A Gaussian copula for NumPy arrays: maps between values and normal scores, in float64."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from copulalik._jax import programs
+from copulalik.likelihood.cells.noise import NoiseOption
 from copulalik.populations.copula import Copula
 from copulalik.populations.marginals.empirical import Empirical
 from copulalik.populations.marginals.marginal import Marginal, as_marginal
@@ -15,7 +17,7 @@ _BLOCK = 1024  # one length for all calls, so each family compiles once
 _score, _locate, _log_prob = map(jax.jit, (Marginal.score, Marginal.locate, Marginal.log_prob))
 
 
-class Scale(NamedTuple):
+class NumpyMarginal(NamedTuple):
     """One continuous marginal, for NumPy arrays of any shape. NaN gives NaN."""
 
     marginal: Marginal
@@ -32,7 +34,9 @@ class Scale(NamedTuple):
         """The log density."""
         return self._mapped(_log_prob, value)
 
-    def _mapped(self, function: Callable[..., Any], x: np.ndarray) -> np.ndarray:
+    def _mapped(
+        self, function: Callable[[Marginal, np.ndarray], jax.Array], x: np.ndarray
+    ) -> np.ndarray:
         result = np.array(x, float)
         if count := int((known := ~np.isnan(result)).sum()):
             blocks = np.resize(result[known], (-(-count // _BLOCK), _BLOCK))
@@ -44,22 +48,28 @@ class Scale(NamedTuple):
 class NumpyCopula(NamedTuple):
     """Marginals and their correlation. Rows with errors also need the last three fields."""
 
-    scales: tuple[Scale | Empirical, ...]
+    scales: tuple[NumpyMarginal | Empirical, ...]
     corr: np.ndarray
     population: Copula | None = None
-    noise: Any = None
+    noise: NoiseOption = None
     accuracy: int = 1
 
-    def scores(self, values: np.ndarray) -> np.ndarray:
+    def scores(
+        self, values: Float[np.ndarray, "... variables"]
+    ) -> Float[np.ndarray, "... variables"]:
         """The normal scores of (..., K) values."""
         return np.stack([s.score(values[..., k]) for k, s in enumerate(self.scales)], -1)
 
-    def values(self, scores: np.ndarray) -> np.ndarray:
+    def values(
+        self, scores: Float[np.ndarray, "... variables"]
+    ) -> Float[np.ndarray, "... variables"]:
         """The values of (..., K) normal scores."""
         return np.stack([s.locate(scores[..., k]) for k, s in enumerate(self.scales)], -1)
 
 
-def law_of(population: Copula, noise: Any = None, accuracy: int = 1) -> NumpyCopula:
+def numpy_copula_of(
+    population: Copula, noise: NoiseOption = None, accuracy: int = 1
+) -> NumpyCopula:
     """The `NumpyCopula` of a copula with one set of parameters."""
     if not isinstance(population, Copula) or population.batch_shape:
         raise TypeError("The population must be a Copula with one value of each parameter.")
@@ -69,10 +79,12 @@ def law_of(population: Copula, noise: Any = None, accuracy: int = 1) -> NumpyCop
     if any(marginal.has_atoms for marginal in marginals):
         raise ValueError("A marginal has a point mass, and so no single score. Use true_values.")
     corr = np.asarray(population.corr, float)
-    return NumpyCopula(tuple(map(Scale, marginals)), corr, population, noise, accuracy)
+    return NumpyCopula(tuple(map(NumpyMarginal, marginals)), corr, population, noise, accuracy)
 
 
-def mean_value(scale: Scale | Empirical, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+def mean_value(
+    scale: NumpyMarginal | Empirical, mean: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
     """The mean of the value whose score is normal, by the trapezoidal rule."""
     nodes = np.linspace(-8, 8, 65)
     weights = np.exp(-0.5 * nodes**2)

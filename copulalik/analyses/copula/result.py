@@ -15,8 +15,9 @@ from copulalik.analyses.copula.estimation import estimate
 from copulalik.analyses.copula.families import FAMILIES
 from copulalik.analyses.copula.imputation import filling
 from copulalik.analyses.copula.imputation.source_table import SourceTable
-from copulalik.analyses.copula.numpy_copula import NumpyCopula, law_of
+from copulalik.analyses.copula.numpy_copula import NumpyCopula, numpy_copula_of
 from copulalik.data import Measurements
+from copulalik.data.inputs import Numbers, Source
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.objective import Objective
 from copulalik.inference.progress import shown
@@ -54,7 +55,9 @@ class CopulaFit(Fit):
         return "Empirical marginals and EM" if scope else super()._inference_in_words()
 
     def conditional(
-        self, given: Mapping[str, Any] | None = None, variables: str | Sequence[str] | None = None
+        self,
+        given: Mapping[str, Numbers] | None = None,
+        variables: str | Sequence[str] | None = None,
     ) -> Conditional:
         """The distribution of some true values given others, at the fitted parameters.
 
@@ -69,20 +72,24 @@ class CopulaFit(Fit):
 
         They are posterior draws if there are any, and otherwise refits under the Bayesian
         bootstrap (Rubin 1981), which reweights the rows and so never loses a rare pair.
+
+        Args:
+            count: how many.
+            seed: of the random numbers.
         """
         found = self._replicates(count, np.random.default_rng(seed))
         return {name: np.array([fit.params[name] for fit in found]) for name in self.params}
 
     def impute(
         self,
-        data: Any = None,
+        data: "Measurements | Source | None" = None,
         m: int | None = None,
         *,
         level: float = 0.95,
         point: str = "median",
         replicates: int | None = None,
         seed: int = 0,
-        **options: Any,
+        **options: object,
     ) -> Any:
         """Fill the gaps and the limits of a table, and leave all else as it is.
 
@@ -98,6 +105,7 @@ class CopulaFit(Fit):
             point: "median" or "mean".
             replicates: over how many sets of parameters to spread the point and the interval.
                 The default is 100 for a posterior, and otherwise 0, which holds the fitted ones.
+            seed: of the random numbers.
             **options: those of `read`.
         """
         if not 0 < level < 1 or point not in ("median", "mean"):
@@ -147,7 +155,7 @@ class CopulaFit(Fit):
                 for family, names in self.layout
             ]
             noise, accuracy = self.settings["noise"], self.settings["accuracy"]
-            return law_of(Copula(marginals, corr), noise, accuracy)
+            return numpy_copula_of(Copula(marginals, corr), noise, accuracy)
 
     def _replicates(self, count: int, rng: np.random.Generator) -> list["CopulaFit"]:
         checks.require_counts(1, count=count)

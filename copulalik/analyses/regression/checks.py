@@ -203,7 +203,7 @@ def _prior(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> dist.
     if own != shape[len(shape) - len(own) :]:
         raise ValueError(f"The prior of {name!r} has shape {own}, but the parameter has {shape}.")
     support = getattr(prior.support, "base_constraint", prior.support)
-    low, high = ends_of(support)
+    low, high = map(np.asarray, ends_of(support))
     if name.endswith("corr") or name == "x_weight":
         valid = support is (constraints.simplex if name == "x_weight" else constraints.corr_matrix)
     else:

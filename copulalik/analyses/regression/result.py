@@ -148,7 +148,7 @@ class RegressionFit(Fit):
             "the fit took this predictor as exact, so it cannot have an error, a limit or a gap",
             "Fit again with exact=() to give it a distribution",
         )
-        fields = widened(x, len(self.y)) | {"weight": None}
+        fields = widened(x._with({"weight": None}), len(self.y))
         table = Measurements(**fields, names=self.design.names)
         found = self._posterior(table, self.design._replace(outliers=False), draws, level, seed)
         kept = size if isinstance(self.design.y, str) else slice(size, None)

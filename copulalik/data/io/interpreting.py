@@ -4,13 +4,14 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from copulalik.data.arrays import variable_names
 from copulalik.data.fields import Origin, Table
 from copulalik.data.indexes import index_of
+from copulalik.data.inputs import ColumnOrNumber, ErrorCorr, ErrorFill, Missing, Numbers
 from copulalik.data.io.cells.contents import could_be_written, spoiled_numbers
 from copulalik.data.io.cells.parsing import CellReader
 from copulalik.data.io.columns.accounting import Accounts
@@ -33,11 +34,11 @@ class Request(NamedTuple):
     """The arguments of `read` that say how to understand the columns."""
 
     variables: str | Iterable[str] | None = None
-    columns: Mapping[str, str | Mapping[str, Any]] | None = None
-    missing: Any = ()
-    weight: Any = None
-    error_corr: Any = None
-    fill_errors: Any = None
+    columns: Mapping[str, str | Mapping[str, object]] | None = None
+    missing: Missing = ()
+    weight: str | Numbers | None = None
+    error_corr: ErrorCorr | None = None
+    fill_errors: ErrorFill | None = None
     prefer: str | None = None
     check_sentinels: bool = True
     decimal: str | None = None
@@ -45,7 +46,7 @@ class Request(NamedTuple):
 
 
 def interpret(
-    source: object, request: Request, options: Mapping[str, Any], build: Callable[..., T]
+    source: object, request: Request, options: Mapping[str, object], build: Callable[..., T]
 ) -> T:
     """The table that `source` holds. `options` describe a file, and `build` checks the fields."""
     variables, columns, weight = request.variables, request.columns, request.weight
@@ -154,7 +155,9 @@ def _doubt_strays(data: Table) -> None:
         )
 
 
-def _names(variables: Any, columns: Mapping[str, Any], table: RawTable) -> tuple[str, ...]:
+def _names(
+    variables: str | Iterable[str] | None, columns: Mapping[str, object], table: RawTable
+) -> tuple[str, ...]:
     variables = list(columns) if variables is None else variables
     names = [variables] if isinstance(variables, str) else [str(name) for name in variables]
     if not names:
@@ -169,7 +172,7 @@ def _names(variables: Any, columns: Mapping[str, Any], table: RawTable) -> tuple
 
 
 def _errors(
-    cells: Variable, roles: Mapping[str, Roles], fills: Mapping[str, Any]
+    cells: Variable, roles: Mapping[str, Roles], fills: Mapping[str, float | str]
 ) -> dict[str, np.ndarray]:
     """The error arguments of Measurements."""
     minus, plus, measured = cells.minus, cells.plus, ~np.isnan(cells.value)
@@ -191,8 +194,8 @@ def _errors(
 
 
 def _pairs(
-    given: Any, roles: Mapping[str, Roles], table: RawTable, mapped: set[str]
-) -> dict[tuple[str, str], Any]:
+    given: ErrorCorr | None, roles: Mapping[str, Roles], table: RawTable, mapped: set[str]
+) -> dict[tuple[str, str], ColumnOrNumber]:
     """The column or numbers that correlate the errors of each pair of variables."""
     if given is None:
         names: dict[str, list[str]] = {}
@@ -201,7 +204,7 @@ def _pairs(
         found = correlated_pairs(table, names).items()
         return {(a, b): column for (x, y), column in found for a in names[x] for b in names[y]}
     if not isinstance(given, Mapping):
-        given = {tuple(roles): given}
+        given = {tuple(roles): given}  # type: ignore[dict-item]  # refused below unless a pair
     pairs = {}
     for pair, source in given.items():
         known = isinstance(pair, tuple) and all(
@@ -218,7 +221,7 @@ def _pairs(
 
 
 def _matrices(
-    pairs: Mapping[tuple[str, str], Any], names: tuple[str, ...], reader: CellReader
+    pairs: Mapping[tuple[str, str], ColumnOrNumber], names: tuple[str, ...], reader: CellReader
 ) -> np.ndarray | None:
     if not pairs:
         return None
@@ -232,5 +235,5 @@ def _matrices(
     return corr
 
 
-def _describe(roles: Mapping[str, Any]) -> str:
+def _describe(roles: Roles) -> str:
     return ", ".join(f"{role}={source}" for role, source in roles.items())

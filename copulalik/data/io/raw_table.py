@@ -64,7 +64,7 @@ class RawTable:
         loose = self._by_key.get(key(name), [])
         return [column for column in loose if split_unit(column)[0] == name] or loose
 
-    def find(self, name: Any) -> str:
+    def find(self, name: object) -> str:
         """The one column that the user means by `name`."""
         found = self.matches(str(name))
         if not found and str(name).endswith(".0") and str(name)[:-2] in self.repeated:

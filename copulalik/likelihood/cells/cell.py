@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Shaped
 
 from copulalik.data.measurements import Measurements
 from copulalik.numerics.logspace import as_float
@@ -95,6 +96,6 @@ def cells_of(data: Measurements) -> tuple[Cell, ...]:
     return tuple(column(k) for k in range(len(data.names)))
 
 
-def stacked(cells: Sequence[Cell], field: str) -> Array:
+def stacked(cells: Sequence[Cell], field: str) -> Shaped[Array, "... variables"]:
     """One field of several cells, along a last axis."""
     return jnp.stack([getattr(cell, field) for cell in cells], -1)

@@ -41,6 +41,7 @@ _DENSITIES: dict[type, Callable[[Array, Array], Array]] = {
 
 
 def has_closed_density(part: Continuous) -> bool:
+    """Whether `closed_log_density` knows the part's family."""
     return type(part.shape) in _DENSITIES
 
 

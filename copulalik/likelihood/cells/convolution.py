@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Float
 
 from copulalik._jax.dynamic_loops import rarely, where_needed
 from copulalik.likelihood.cells import closed_forms, latent, trapezoid
@@ -52,7 +53,7 @@ def _first_try(part: Continuous, noise: Noise, cell: Cell, accuracy: int) -> Arr
     return where_needed(cell.censored, quickly, jnp.stack([density, -jnp.inf]))
 
 
-def log_blurred(marginal: Marginal, noise: Noise, cell: Cell, accuracy: int) -> Array:
+def log_blurred(marginal: Marginal, noise: Noise, cell: Cell, accuracy: int) -> Float[Array, ""]:
     """Log density or log probability of a present cell with a positive error.
 
     Adaptive panels redo any part whose quick rule errs by enough to show in the total.
@@ -78,7 +79,7 @@ def log_blurred(marginal: Marginal, noise: Noise, cell: Cell, accuracy: int) -> 
     return total()
 
 
-def log_cell(marginal: Marginal, noise: Noise, cell: Cell, accuracy: int) -> Array:
+def log_cell(marginal: Marginal, noise: Noise, cell: Cell, accuracy: int) -> Float[Array, ""]:
     """Log density of a measured cell, log probability of a censored one, 0 for a missing one."""
     total = jnp.zeros_like(cell.value)
     if cell.exact:

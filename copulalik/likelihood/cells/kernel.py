@@ -36,6 +36,7 @@ def is_normal(noise: Noise, cell: Cell) -> bool:
 
 
 def is_additive(noise: Noise) -> bool:
+    """Whether measured = true + error · ε, with a law of ε that ignores the true value."""
     return noise is None or isinstance(noise, Marginal)
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from copulalik.likelihood.cells.cell import Cell
 from copulalik.numerics.logspace import log1mexp, log_sum
@@ -143,7 +144,13 @@ def log_two(residual: Array, loadings: Array, law: LimitLaw, used: Array, accura
     return jnp.where(finite.any() | ~used.any(), total, jnp.nan)
 
 
-def log_expected(mean: Array, cov: Array, law: LimitLaw, limits: Array, accuracy: int) -> Array:
+def log_expected(
+    mean: Float[Array, " size"],
+    cov: Float[Array, "size size"],
+    law: LimitLaw,
+    limits: Int[Array, ""],
+    accuracy: int,
+) -> Float[Array, ""]:
     """log E[weight(δ)] for δ ~ N(mean, cov). The exponential shifts the normal's mean."""
     shift = cov @ law.rate
     centre, bounded = mean + shift, jnp.isfinite(law.lower) & jnp.isfinite(law.upper)

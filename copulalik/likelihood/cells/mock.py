@@ -1,11 +1,14 @@
 """Simulated measurements: true values, plus noise, through a censoring rule."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray
 
 from copulalik.data.arrays import floats
 from copulalik.data.indexes import by_cell, variable_labels
@@ -15,6 +18,8 @@ from copulalik.likelihood.cells.kernel import Noise, is_additive, standard_law
 from copulalik.numerics.logspace import as_float
 from copulalik.numerics.masks import unmasked
 from copulalik.populations.marginals.marginal import as_marginal
+
+T = TypeVar("T")
 
 
 def add_noise(noise: Noise, cell: Cell, true: Array, score: Array) -> Array:
@@ -30,13 +35,13 @@ def add_noise(noise: Noise, cell: Cell, true: Array, score: Array) -> Array:
 
 
 def draw_measured(
-    key: Array,
+    key: PRNGKeyArray,
     population: dist.Distribution,
     data: Measurements,
     noises: tuple[Noise, ...],
     sample_shape: tuple[int, ...] = (),
-) -> tuple[Array, Array]:
-    """True and measured values, each (..., N, K), with the errors of `data`."""
+) -> tuple[Float[Array, "*draws rows variables"], Float[Array, "*draws rows variables"]]:
+    """True and measured values, with the errors of `data`."""
     true_key, noise_key = jax.random.split(key)
     shape = (*sample_shape, *data.value.shape)
     true = as_float(population.expand(shape[:-1]).sample(true_key)).reshape(shape)
@@ -58,7 +63,9 @@ class Censoring(NamedTuple):
     above: Array
 
     @staticmethod
-    def of(data: Measurements, below: Any = None, above: Any = None) -> "Censoring":
+    def of(
+        data: Measurements, below: ArrayLike | None = None, above: ArrayLike | None = None
+    ) -> "Censoring":
         """The rule that a table shows, unless one is given.
 
         A limit shows the threshold of its own cell. Where all the upper (or lower) limits of a
@@ -80,14 +87,14 @@ class Censoring(NamedTuple):
         return jnp.where(data.missing, -jnp.inf, lower), jnp.where(data.missing, jnp.inf, upper)
 
 
-def in_table_order(data: Measurements, given: Any, what: str) -> Any:
+def in_table_order(data: Measurements, given: T, what: str) -> T | np.ndarray:
     """Numbers for a table's cells, paired with them by any labels, and NaN where masked."""
     if variable_labels(given) is None:
         return unmasked(given)
     return floats(by_cell(given, what, data.value.shape, data._index, data.names), what)
 
 
-def _threshold(value: Array, lower: Array, upper: Array, given: Any) -> Array:
+def _threshold(value: Array, lower: Array, upper: Array, given: ArrayLike | None) -> Array:
     is_limit = jnp.isneginf(lower) & jnp.isfinite(upper)
     if given is None:
         highest = jnp.where(is_limit, upper, -jnp.inf).max(0)

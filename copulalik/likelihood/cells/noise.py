@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import listed
@@ -18,9 +19,18 @@ from copulalik.numerics.logspace import as_float
 from copulalik.populations.checks import concrete, require_univariate
 from copulalik.populations.marginals.marginal import Marginal, as_marginal
 
+Result = TypeVar("Result")
+NoiseLaw: TypeAlias = str | dist.Distribution | Noise
+# What `noise=` takes.
+NoiseOption: TypeAlias = NoiseLaw | Sequence[NoiseLaw] | Mapping[str, NoiseLaw]
+
 
 class ProportionalNoise(eqx.Module):
-    """Normal noise of width √((error · true)² + floor²): the table holds fractional errors."""
+    """Normal noise of width √((error · true)² + floor²): the table holds fractional errors.
+
+    Args:
+        floor: an error that every cell has besides, in the variable's units.
+    """
 
     floor: Array = eqx.field(converter=as_float, default=0.0)
 
@@ -30,7 +40,11 @@ class ProportionalNoise(eqx.Module):
 
 
 class LogNormalNoise(eqx.Module):
-    """measured = true · base^(error · N(0, 1)). `base=10` reads the errors in dex."""
+    """measured = true · base^(error · N(0, 1)).
+
+    Args:
+        base: of the logarithm whose error the table holds. 10 reads the errors in dex.
+    """
 
     base: Array = eqx.field(converter=as_float, default=jnp.e)
 
@@ -44,6 +58,9 @@ class LinearNoise(eqx.Module):
     """measured = base^true + error · N(0, 1), for a variable that is modelled in logs.
 
     The table holds linear values, errors and limits, so a negative flux is a valid measurement.
+
+    Args:
+        base: of the logarithm that is modelled.
     """
 
     base: Array = eqx.field(converter=as_float, default=10.0)
@@ -56,19 +73,19 @@ class LinearNoise(eqx.Module):
 class Opaque(eqx.Module):
     """A user's function. It may read values that have changed, so its code is never reused."""
 
-    function: Callable[..., Any] = eqx.field(static=True)
+    function: Callable[..., PyTree] = eqx.field(static=True)
 
-    def __call__(self, *args: ArrayLike) -> Any:
+    def __call__(self, *args: ArrayLike) -> PyTree:
         return self.function(*args)
 
 
-def as_pytree(function: Callable[..., Any]) -> Any:
+def as_pytree(function: Callable[..., Result]) -> Callable[..., Result]:
     """`function` in a form that can cross `jit`."""
     is_arrays = all(eqx.is_array_like(leaf) for leaf in jax.tree.leaves(function))
     return function if isinstance(function, eqx.Module) and is_arrays else Opaque(function)
 
 
-_NAMED: dict[str, Callable[[], Any]] = {
+_NAMED: dict[str, Callable[[], Noise | dist.Distribution]] = {
     "normal": lambda: None,
     "laplace": lambda: dist.Laplace(0.0, 1.0),
     "proportional": ProportionalNoise,
@@ -77,7 +94,7 @@ _NAMED: dict[str, Callable[[], Any]] = {
 }
 
 
-def _named(name: str) -> Any:
+def _named(name: str) -> Noise | dist.Distribution:
     if match := re.fullmatch(r"student[-_]?t\((\d+\.?\d*)\)", name.lower()):
         return dist.StudentT(float(match[1]))
     if name.lower() not in _NAMED:
@@ -88,7 +105,7 @@ def _named(name: str) -> Any:
     return _NAMED[name.lower()]()
 
 
-def read_law(law: Any, name: str) -> Noise:
+def read_law(law: NoiseLaw, name: str) -> Noise:
     """One variable's error law, in the form that the kernels use."""
     law = _named(law) if isinstance(law, str) else law
     if law is None or isinstance(law, Marginal):
@@ -106,7 +123,7 @@ def read_law(law: Any, name: str) -> Noise:
     return marginal
 
 
-def read_noise(noise: Any, data: Measurements) -> tuple[Noise, ...]:
+def read_noise(noise: NoiseOption, data: Measurements) -> tuple[Noise, ...]:
     """One law for each variable, from one for all, a list, or a dict by name."""
     names, layout = data.names, data.layout
     if isinstance(noise, Mapping):

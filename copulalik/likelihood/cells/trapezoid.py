@@ -23,6 +23,7 @@ _ALIASING = 18.0  # a peak whose log has second difference κ is integrated to a
 
 
 def applies(part: Continuous, noise: Noise, cell: Cell) -> bool:
+    """Whether the rule may be tried on this column."""
     return is_normal(noise, cell) and not cell.bracketed and not part.shape.kinks().shape[-1]
 
 

@@ -1,10 +1,11 @@
 """Gauss rules of discrete measures (Golub & Welsch 1969), for many measures at once, in NumPy."""
 
 import numpy as np
+from jaxtyping import Float
 
 
 def gauss_rule(
-    points: np.ndarray, weights: np.ndarray, count: int
+    points: Float[np.ndarray, "rows points"], weights: Float[np.ndarray, "rows points"], count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `count` nodes and weights that match each row's first 2 `count` moments.
 

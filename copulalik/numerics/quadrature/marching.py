@@ -2,18 +2,24 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, PyTree
 
 # (parameters, constants, start of a panel) -> (the panel's term, its end)
-Term = Callable[[Array, Any, Array], tuple[Array, Array]]
+Term = Callable[[Array, PyTree, Array], tuple[Array, Array]]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def march(term: Term, shape: tuple[int, ...], theta: Array, constants: Any, start: Array) -> Array:
+def march(
+    term: Term,
+    shape: tuple[int, ...],
+    theta: Float[Array, " parameters"],
+    constants: PyTree,
+    start: Array,
+) -> Array:
     """Add up terms of the given shape, from `start` until a panel ends at 1.
 
     Only the short vector `theta` carries a gradient. A `while_loop` cannot be run backwards, so the
@@ -31,7 +37,7 @@ def march(term: Term, shape: tuple[int, ...], theta: Array, constants: Any, star
 def _march_jvp(
     term: Term, shape: tuple[int, ...], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
-    def with_slopes(theta: Array, constants: Any, start: Array) -> tuple[Array, Array]:
+    def with_slopes(theta: Array, constants: PyTree, start: Array) -> tuple[Array, Array]:
         def twice(theta: Array) -> tuple[Array, tuple[Array, Array]]:
             value, end = term(theta, constants, start)
             return value, (value, end)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from copulalik._jax.dynamic_loops import where_needed
 from copulalik.numerics.logspace import safe_log
@@ -61,7 +62,13 @@ def _sums(a: Array, u: Array, b: Array, w: Array, coupled: Array) -> tuple[Array
 
 
 @jax.custom_jvp
-def log_double_sum(a: Array, u: Array, b: Array, w: Array, coupled: Array) -> Array:
+def log_double_sum(
+    a: Float[Array, " i"],
+    u: Float[Array, " i"],
+    b: Float[Array, " j"],
+    w: Float[Array, " j"],
+    coupled: Bool[Array, ""],
+) -> Float[Array, ""]:
     """log Σᵢⱼ exp(aᵢ + bⱼ - (uᵢ - wⱼ)²). A false `coupled` promises that u is constantly 0."""
     peak, down, *_ = _sums(a, u, b, w, coupled)
     return safe_log(down.sum()) + peak

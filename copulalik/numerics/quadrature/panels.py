@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 # Maps points to the log integrand, and to coordinates in which a factor that the caller will
 # multiply in later varies like a unit normal density.
@@ -178,7 +179,7 @@ def _take(x: Array, mask: Array) -> Array:
     return jnp.where(mask, x, 0).sum(-1)
 
 
-def refine(integrand: Integrand, breaks: Array, rule: PanelRule) -> Panels:
+def refine(integrand: Integrand, breaks: Float[Array, " breaks"], rule: PanelRule) -> Panels:
     """Panels for the integral between the least and the greatest of `breaks`.
 
     Every kink must be a break, and every peak must lie near one or on a slope that leads to it.

@@ -4,10 +4,11 @@ import functools
 import math
 
 import numpy as np
+from jaxtyping import Float
 
 
 @functools.cache
-def sobol(count: int, dimension: int) -> np.ndarray:
+def sobol(count: int, dimension: int) -> Float[np.ndarray, "points dimension"]:
     """(count, dimension) scrambled Sobol' points inside the unit cube, the same on every call.
 
     `count` is rounded up to a power of two. Each coordinate takes the midpoints of `count` equal

@@ -1,4 +1,4 @@
-"""The inner loop of a product rule: a sum over two sets of nodes that a normal ridge joins."""
+"""The inner loop of a product rule: a sum over two sets of nodes under a normal kernel."""
 
 import functools
 import operator
@@ -6,6 +6,7 @@ import operator
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from copulalik.numerics.logspace import log_sum, safe_log
 
@@ -17,7 +18,9 @@ def _terms(a: Array, b: Array, u: Array, v: Array) -> Array:
 
 
 @jax.custom_jvp
-def log_ridge_sum(a: Array, b: Array, u: Array, v: Array) -> Array:
+def log_ridge_sum(
+    a: Float[Array, " i"], b: Float[Array, " j"], u: Float[Array, " i"], v: Float[Array, " j"]
+) -> Float[Array, ""]:
     """log Σᵢⱼ exp(aᵢ + bⱼ − (vⱼ − uᵢ)² / 2), for vectors a and u of one length, b and v of another.
 
     Its own derivative stores one matrix where JAX's would store four.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from copulalik._jax.rows import map_rows
 from copulalik._jax.tracing import is_traced
@@ -58,15 +59,15 @@ def _finite(sides: Sides) -> Sides:
 
 
 def log_rectangle(
-    lower: Array,
-    upper: Array,
-    cov: Array,
+    lower: Float[Array, " size"],
+    upper: Float[Array, " size"],
+    cov: Float[Array, "size size"],
     *,
-    width: Array | None = None,
-    count: Array | None = None,
+    width: Float[Array, " size"] | None = None,
+    count: Int[Array, ""] | None = None,
     most: int | None = None,
     accuracy: int = 1,
-) -> Array:
+) -> Float[Array, ""]:
     """log P(lower < X < upper) for one row, where X ~ N(0, cov) and an infinity is no bound.
 
     A coordinate with a bound is active, and the row's own number of them picks the rule.

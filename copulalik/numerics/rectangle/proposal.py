@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from copulalik.numerics.rectangle.sides import (
     Sides,
@@ -88,8 +89,8 @@ def _cholesky(corr: Array) -> Array:
     return jax.lax.scan(eliminate, corr, jnp.arange(len(corr)))[1].T
 
 
-def propose(sides: Sides, corr: Array) -> RectangleProposal:
-    """Any proposal gives the right integral; this one makes the weights nearly constant."""
+def propose(sides: Sides, corr: Float[Array, "size size"]) -> RectangleProposal:
+    """The Gaussian proposal from expectation propagation, whose weights are nearly constant."""
     factor = _cholesky(corr)
     size = len(factor)
     precisions, pulls, centre = _propagate(sides, factor)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Bool, Float
 
 from copulalik.numerics.quadrature.marching import march
 from copulalik.numerics.rectangle.sides import Sides, bounded_exp, root_of_variance, scaled_mass
@@ -132,7 +133,9 @@ def _log_pair(
     return jnp.log(total * unit) + jnp.log(span) - 0.5 * least - normal.LOG_SQRT_2PI
 
 
-def log_pair(sides: Sides, corr: Array, needed: Array, accuracy: int) -> Array:
+def log_pair(
+    sides: Sides, corr: Float[Array, "2 2"], needed: Bool[Array, ""], accuracy: int
+) -> Float[Array, ""]:
     """The log probability of two sides. Unless `needed`, no work is done and it means nothing."""
     rho = corr[0, 1]
     spread = root_of_variance((1 - rho) * (1 + rho))
@@ -200,7 +203,9 @@ def _triple_term(
     return jnp.sum(weights * bounded_exp(inner - 0.5 * x * x - peak)), end
 
 
-def log_triple(sides: Sides, corr: Array, needed: Array, accuracy: int) -> Array:
+def log_triple(
+    sides: Sides, corr: Float[Array, "3 3"], needed: Bool[Array, ""], accuracy: int
+) -> Float[Array, ""]:
     """The log probability of three sides. Unless `needed`, no work is done and it means nothing."""
     rule = TRIPLE.refined(accuracy)
     slope = corr[0, 1:]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from copulalik.numerics.quadrature.qmc_points import sobol
 from copulalik.numerics.rectangle.proposal import propose
@@ -46,7 +47,9 @@ def _quantile_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
     return z, (1 - u) * low * tangents[0] + u * high * tangents[1]
 
 
-def _log_block(plan: _Plan, points: Array, count: Array | None) -> Array:
+def _log_block(
+    plan: _Plan, points: Float[Array, "size points"], count: Array | None
+) -> Float[Array, ""]:
     """The log of the summed weights of some points, (coordinates, points)."""
 
     def draw(mean: Array, side: Sides, u: Array) -> tuple[Array, Array]:
@@ -93,7 +96,9 @@ def _log_total_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return total, functools.reduce(jnp.add, jax.tree.leaves(changes))
 
 
-def log_many(sides: Sides, corr: Array, count: Array | None, accuracy: int) -> Array:
+def log_many(
+    sides: Sides, corr: Float[Array, "size size"], count: Int[Array, ""] | None, accuracy: int
+) -> Float[Array, ""]:
     """The log probability of any number of sides, of which those from `count` on are absent."""
     size = len(corr)
     factor, shift, mixing = propose(sides, corr)

@@ -5,12 +5,12 @@ elements take the same steps, the loop carries one array, and derivatives conver
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
 
 from copulalik._jax.dynamic_loops import largest
 from copulalik.numerics.special import elementary
@@ -48,18 +48,18 @@ def continued_fraction(
     return jnp.where(feasible, value, jnp.nan)
 
 
-def reversible(function: Callable[..., Any]) -> Callable[..., Any]:
+def reversible(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """An elementwise function with a `while_loop`, made differentiable in reverse, to any order.
 
     Partial derivatives are carried forward through the loop, so nothing is stored per step.
     """
     wrapped = jax.custom_jvp(function)
 
-    def rule(primals: tuple[Array, ...], tangents: tuple) -> tuple[Any, Any]:
+    def rule(primals: tuple[Array, ...], tangents: tuple) -> tuple[PyTree, PyTree]:
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
 
-        def with_partials(*args: Array) -> tuple[Any, list[Any]]:
-            def along(i: int) -> tuple[Any, Any]:
+        def with_partials(*args: Array) -> tuple[PyTree, list[PyTree]]:
+            def along(i: int) -> tuple[PyTree, PyTree]:
                 moved = lambda x: function(*args[:i], x, *args[i + 1 :])  # noqa: E731
                 return jax.jvp(moved, (args[i],), (jnp.ones_like(args[i]),))
 

@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 _MAX_STEPS = 200
 
 
-def complete_precision(off_diagonal: Array) -> Array:
+def complete_precision(off_diagonal: Float[Array, "size size"]) -> Float[Array, "size size"]:
     """The one positive definite matrix with these entries whose inverse has a unit diagonal.
 
     Any symmetric matrix with a zero diagonal will do, so a sampler or an optimiser meets no wall,

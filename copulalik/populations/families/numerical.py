@@ -1,6 +1,7 @@
 """A family known only through its log density, whose tails are found by quadrature."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import PyTree
 
 from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.quadrature.panels import PanelRule, refine
@@ -15,15 +17,22 @@ from copulalik.numerics.special.tails import from_tail, log_largest
 from copulalik.populations.families.base import SolvedShape
 from copulalik.populations.marginals.charts import Chart
 
+Result = TypeVar("Result")
 _SCORES = np.array([0.8, 1.8, 3.0, 4.5, 7.0, 11.0, 17.0, 26.0, 38.0])
 KNOT_SCORES = np.r_[-_SCORES[::-1], 0.0, _SCORES]
 _TAIL_RULE = PanelRule(order=12, slots=16, tolerance=1e-13)
 
 
+class Density(Protocol):
+    """A pytree with a log density."""
+
+    def log_prob(self, t: Array) -> Array: ...
+
+
 class ChartedLaw(eqx.Module):
     """The density of v, where t = loc + scale * chart.point(v) has the density `law.log_prob`."""
 
-    law: Any
+    law: Density
     loc: Array
     scale: Array
     chart: Chart
@@ -98,7 +107,7 @@ class NumericalShape(SolvedShape):
         return jnp.stack(jnp.broadcast_arrays(*self.corners), -1) if self.corners else jnp.zeros(0)
 
 
-def elementwise(function: Any, *arguments: Any) -> Any:
+def elementwise(function: Callable[..., Result], *arguments: PyTree) -> Result:
     """`function` of scalars, over leaves that broadcast against one another."""
     leaves, tree = jax.tree.flatten(arguments)
     batch = jnp.broadcast_shapes(*map(jnp.shape, leaves))

@@ -1,7 +1,6 @@
 """Take a NumPyro distribution apart into weighted point masses and continuous parts."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +43,7 @@ def _offers(distribution: dist.Distribution, method: str) -> bool:
     return any(behaves_as(distribution, family) for family in owners)
 
 
-def weighted_parts(distribution: Any) -> Parts:
+def weighted_parts(distribution: dist.Distribution) -> Parts:
     """The (log weight, part) pairs that make up a univariate distribution."""
     d = distribution
     require_univariate(d, "The distribution")
@@ -90,7 +89,7 @@ def _whole(part: Part) -> Parts:
     return [(jnp.zeros((), part.loc.dtype), part)]
 
 
-def _log_weights(mixing: Any) -> Array:
+def _log_weights(mixing: dist.CategoricalLogits | dist.CategoricalProbs) -> Array:
     if isinstance(mixing, dist.CategoricalLogits):
         return jax.nn.log_softmax(as_float(mixing.logits))
     return safe_log(as_float(mixing.probs))
@@ -109,7 +108,7 @@ def _mixed(log_weights: Array, components: Sequence[Parts]) -> Parts:
     ]
 
 
-def _steps(chain: Sequence[Any]) -> Iterator[Any]:
+def _steps(chain: Sequence[transforms.Transform]) -> Iterator[transforms.Transform]:
     for step in chain:
         if type(step) is transforms.ComposeTransform:
             yield from _steps(step.parts)
@@ -117,7 +116,7 @@ def _steps(chain: Sequence[Any]) -> Iterator[Any]:
             yield step
 
 
-def _transformed(d: Any) -> Parts:
+def _transformed(d: dist.TransformedDistribution) -> Parts:
     base, steps = d.base_dist, list(_steps(d.transforms))
     while behaves_as(base, dist.ExpandedDistribution):
         base = base.base_dist
@@ -132,7 +131,7 @@ def _transformed(d: Any) -> Parts:
     return parts
 
 
-def _closed_form(base: Any, steps: list[Any]) -> Parts | None:
+def _closed_form(base: dist.Distribution, steps: list[transforms.Transform]) -> Parts | None:
     """NumPyro flattens a shifted lognormal, Pareto or inverse gamma into such a chain."""
     if not steps:
         return weighted_parts(base)
@@ -167,7 +166,7 @@ def _exponential(part: Continuous) -> Continuous:
     return Continuous(shape, jnp.zeros((), part.loc.dtype), jnp.exp(part.loc))
 
 
-def _affine(part: Part, step: Any) -> Part:
+def _affine(part: Part, step: transforms.AffineTransform) -> Part:
     loc = step.loc + step.scale * part.loc
     if isinstance(part, PointMass):
         return PointMass(loc)

@@ -1,7 +1,7 @@
 """Find where a density of unknown location and scale has its mass. Nothing here has a gradient."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from copulalik.numerics.quadrature.panels import PanelRule, refine
 from copulalik.numerics.special.tails import log_largest
-from copulalik.populations.families.numerical import KNOT_SCORES, ChartedLaw, elementwise
+from copulalik.populations.families.numerical import KNOT_SCORES, ChartedLaw, Density, elementwise
 from copulalik.populations.marginals.charts import Chart, HalfLine, RealLine
 
 Function = Callable[[Array], Array]
@@ -61,7 +61,7 @@ def _descent(function: Function, peak: Array, scores: np.ndarray, most: float) -
     return side * jnp.exp(log_distance)
 
 
-def _survey(law: Any, loc: Array, scale: Array, chart: Chart) -> MassLocation:
+def _locate_mass(law: Density, loc: Array, scale: Array, chart: Chart) -> MassLocation:
     plain, most = ChartedLaw(law, loc, scale, chart), 0.9 * log_largest(scale)
     logs = jnp.linspace(-most, most, 513, dtype=scale.dtype)
     centre, unit, mode = jnp.zeros_like(scale), jnp.ones_like(scale), jnp.zeros_like(scale)
@@ -90,6 +90,6 @@ def _survey(law: Any, loc: Array, scale: Array, chart: Chart) -> MassLocation:
 
 
 @jax.jit
-def survey(law: Any, loc: Array, scale: Array, chart: Chart) -> MassLocation:
-    """Survey the density of x = (t - loc) / scale, whose support is the chart's."""
-    return elementwise(_survey, *jax.lax.stop_gradient((law, loc, scale)), chart)
+def locate_mass(law: Density, loc: Array, scale: Array, chart: Chart) -> MassLocation:
+    """The peak, quantiles and total of x = (t - loc) / scale, whose support is the chart's."""
+    return elementwise(_locate_mass, *jax.lax.stop_gradient((law, loc, scale)), chart)

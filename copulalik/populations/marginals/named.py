@@ -1,7 +1,6 @@
 """The shape, location and scale of each NumPyro family that has closed forms."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ def positive(x: ArrayLike) -> Array:
     return x * jnp.where(x > 0, 1.0, jnp.nan)
 
 
-def _located(shape: families.Shape, d: Any) -> Continuous:
+def _located(shape: families.Shape, d: dist.Distribution) -> Continuous:
     return Continuous(shape, d.loc, positive(d.scale))
 
 
@@ -63,7 +62,7 @@ def truncated_normal(
     return Continuous(families.TruncatedNormalShape(start, positive(span / signed)), edge, span)
 
 
-NAMED: dict[type, Callable[[Any], Continuous]] = {
+NAMED: dict[type, Callable[[dist.Distribution], Continuous]] = {
     dist.Normal: lambda d: _located(families.NormalShape(), d),
     dist.Cauchy: lambda d: _located(families.CauchyShape(), d),
     dist.Laplace: lambda d: _located(families.LaplaceShape(), d),

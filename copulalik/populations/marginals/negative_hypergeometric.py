@@ -1,6 +1,6 @@
 """The count of successes when drawing without replacement until a set number of failures."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 from numpyro.distributions import constraints
 
 from copulalik.numerics.logspace import as_float
@@ -33,7 +34,7 @@ class NegativeHypergeometric(dist.Distribution):
         failures: r, the number of failures at which drawing stops, from 1 to N - K.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
         "total": constraints.positive,
         "successes": constraints.nonnegative,
         "failures": constraints.positive,
@@ -70,7 +71,7 @@ class NegativeHypergeometric(dist.Distribution):
     def support(self) -> constraints.Constraint:
         return constraints.integer_interval(0, self.successes)
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
         """Log probability; -inf for a count that cannot occur."""
         k = as_float(value)
         inside = self._possible() & (k >= 0) & (k <= self.successes) & (k == jnp.round(k))
@@ -81,7 +82,7 @@ class NegativeHypergeometric(dist.Distribution):
         log_p = _log_choose(k + r - 1, k) + _log_choose(n - r - k, good - k) - _log_choose(n, good)
         return jnp.where(inside, log_p, jnp.where(jnp.isnan(value), jnp.nan, -jnp.inf))
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         """As a beta-binomial: the share of the sequence that precedes the last failure is beta."""
         shape, (share_key, count_key) = self.shape(sample_shape), jax.random.split(key)
         n, good, r = map(as_float, (self.total, self.successes, self.failures))

@@ -1,12 +1,13 @@
 """A marginal that takes its shape from the data."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 from numpyro.distributions import constraints
 
 from copulalik.numerics.logspace import as_float
@@ -25,7 +26,7 @@ class Semiparametric(dist.Distribution):
         width: the standard deviation of every component.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
         "centres": constraints.real_vector,
         "width": constraints.positive,
     }
@@ -46,14 +47,14 @@ class Semiparametric(dist.Distribution):
         """The form that the likelihood uses."""
         return _standardised(self.centres, self.width)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         choice_key, key = jax.random.split(key)
         shape, count = self.shape(sample_shape), self.centres.shape[-1]
         choice = jax.random.randint(choice_key, (*shape, 1), 0, count)
         centre = jnp.take_along_axis(jnp.broadcast_to(self.centres, (*shape, count)), choice, -1)
         return centre[..., 0] + self.width * jax.random.normal(key, shape, self.width.dtype)
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
         return _log_prob(self.as_continuous(), as_float(value))
 
     def cdf(self, value: ArrayLike) -> Array:

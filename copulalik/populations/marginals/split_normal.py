@@ -1,7 +1,7 @@
 """The two-piece normal distribution."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 from numpyro.distributions import constraints
 from numpyro.distributions.util import promote_shapes
 
@@ -18,9 +19,16 @@ from copulalik.populations.marginals.continuous import Continuous
 
 
 class SplitNormal(dist.Distribution):
-    """Half a normal on each side of the mode `loc`, joined so that the density is continuous."""
+    """Half a normal on each side of the mode `loc`, joined so that the density is continuous.
 
-    arg_constraints: ClassVar[dict[str, Any]] = {
+    p(x) = 2 φ((x - loc) / s) / (scale_below + scale_above), where s is the scale on x's side.
+
+    Args:
+        loc: the mode.
+        scale_below, scale_above: the standard deviations of the two halves.
+    """
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
         "loc": constraints.real,
         "scale_below": constraints.positive,
         "scale_above": constraints.positive,
@@ -47,10 +55,10 @@ class SplitNormal(dist.Distribution):
         scale = jnp.where((below > 0) & (above > 0), (below + above) / 2, jnp.nan)
         return Continuous(SplitNormalShape(below / scale, above / scale), self.loc, scale)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         return self.as_continuous().locate(jax.random.normal(key, self.shape(sample_shape)))
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
         return self.as_continuous().log_prob(value)
 
     def cdf(self, value: ArrayLike) -> Array:

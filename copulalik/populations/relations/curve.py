@@ -1,7 +1,7 @@
 """Curved relations with scatter along the normal (Pihajoki 2017, §2.2 and §3.4)."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,16 +10,17 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 from numpyro.distributions import constraints
 
 from copulalik.numerics.logspace import as_float, log_sum
 from copulalik.numerics.roots import implicit_root
 from copulalik.numerics.special.normal import LOG_SQRT_2PI
 from copulalik.populations.checks import concrete, require_univariate
-from copulalik.populations.held import hold
 from copulalik.populations.relations import feet, frames
 from copulalik.populations.relations.frames import as_array, as_number
 from copulalik.populations.relations.path import PIECES, Path
+from copulalik.populations.sliceable import as_sliceable
 
 
 class Curve(dist.Distribution):
@@ -37,13 +38,13 @@ class Curve(dist.Distribution):
         metric: the (K, K) matrix that defines lengths and right angles, or its diagonal.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real_vector
     pytree_data_fields = ("path", "scatter", "log_total")
 
     def __init__(
         self,
-        function: Callable[[Array], Any],
+        function: Callable[[Array], Array | Sequence[ArrayLike]],
         interval: ArrayLike,
         scatter: ArrayLike,
         *,
@@ -67,8 +68,8 @@ class Curve(dist.Distribution):
         leaves = jax.tree.leaves(function)
         if not (isinstance(function, eqx.Module) and all(map(eqx.is_array_like, leaves))):
             function = jax.tree_util.Partial(lambda t, own=function: own(t))
-        held = None if along is None else hold(along)
-        self.path = Path(function, interval, *frames.metric_roots(metric, shape[0]), held)
+        sliceable = None if along is None else as_sliceable(along)
+        self.path = Path(function, interval, *frames.metric_roots(metric, shape[0]), sliceable)
         self.scatter = as_number(frames.as_scatter(scatter), "scatter")
         self.log_total = _log_total(self.path)
         if (total := concrete(self.log_total)) is not None and not np.isfinite(total):
@@ -87,10 +88,14 @@ class Curve(dist.Distribution):
         )
 
     def points(self, count: int = 200) -> Array:
-        """(count, K) points of the curve, evenly spaced in t."""
+        """(count, K) points of the curve, evenly spaced in t.
+
+        Args:
+            count: how many, both ends included.
+        """
         return jax.vmap(self.path.at)(self.path.grid(count - 1)).position
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
         value = as_float(value)
         rows = value.reshape(-1, *self.event_shape)
         total = jax.lax.map(self._log_density, rows, batch_size=min(len(rows), 256))
@@ -119,7 +124,7 @@ class Curve(dist.Distribution):
         total -= (len(value) - 1) * (jnp.log(self.scatter) + LOG_SQRT_2PI)
         return jnp.where(jnp.isnan(value).any(), jnp.nan, total)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         along_key, across_key = jax.random.split(key)
         path, count = self.path, int(np.prod(sample_shape))
         below = jnp.cumulative_sum(

@@ -3,39 +3,39 @@
 Everything is plain arithmetic on a few vectors, so it fuses where a LAPACK call would not.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from copulalik.numerics.logspace import as_float
 from copulalik.populations.checks import concrete
 
 
-def as_array(value: Any, name: str) -> Array:
+def as_array(value: ArrayLike, name: str) -> Array:
     """An argument as a floating-point array, which must be finite if it can be inspected."""
     if (known := concrete(value)) is not None and not np.isfinite(known).all():
         raise ValueError(f"{name} holds NaN or an infinity. Give finite numbers.")
     return as_float(value)
 
 
-def as_number(value: Any, name: str) -> Array:
+def as_number(value: ArrayLike, name: str) -> Array:
     """An argument that all rows share."""
     if (number := as_array(value, name)).ndim:
         raise ValueError(f"{name} has shape {number.shape}, but must be one number for all rows.")
     return number
 
 
-def as_scatter(value: Any, name: str = "scatter") -> Array:
+def as_scatter(value: ArrayLike, name: str = "scatter") -> Array:
     """A standard deviation."""
     if (known := concrete(value)) is not None and (known < 0).any():
         raise ValueError(f"{name} is {known.min():g}, but a standard deviation is not negative.")
     return as_array(value, name)
 
 
-def check_metric(metric: Any, size: int) -> None:
+def check_metric(metric: ArrayLike, size: int) -> None:
     """Refuse anything but `size` positive numbers or a positive definite matrix."""
     known = concrete(metric)
     if (shape := jnp.shape(jnp.asarray(metric) if known is None else known)) not in {
@@ -58,7 +58,7 @@ def check_metric(metric: Any, size: int) -> None:
         raise ValueError("metric must be symmetric and positive definite, as 1 / unit² is.")
 
 
-def metric_roots(metric: Any, size: int) -> tuple[Array, Array]:
+def metric_roots(metric: ArrayLike | None, size: int) -> tuple[Array, Array]:
     """W with WᵀW = metric, which takes a displacement to Euclidean coordinates, and its inverse."""
     if metric is None:
         return jnp.eye(size), jnp.eye(size)
@@ -79,7 +79,7 @@ def _unit(vector: Array) -> Array:
     return vector / jnp.sqrt(jnp.sum(vector**2, -1, keepdims=True))
 
 
-def orthonormal(rows: Array) -> Array:
+def orthonormal(rows: Float[Array, "... count size"]) -> Float[Array, "... count size"]:
     """Gram-Schmidt on the rows of (..., M, K), in their order."""
     done: list[Array] = []
     for i in range(rows.shape[-2]):
@@ -90,7 +90,7 @@ def orthonormal(rows: Array) -> Array:
     return jnp.stack(done, -2)
 
 
-def complement(rows: Array) -> Array:
+def complement(rows: Float[Array, "... count size"]) -> Float[Array, "... size-count size"]:
     """Orthonormal rows that complete the orthonormal `rows`. In a plane they turn smoothly."""
     count, size = rows.shape[-2:]
     if size == 2:
@@ -104,7 +104,9 @@ def complement(rows: Array) -> Array:
     return jnp.concatenate(found, -2)
 
 
-def whiten(cov: Array, columns: Array) -> tuple[Array, Array]:
+def whiten(
+    cov: Float[Array, "size size"], columns: Float[Array, "size count"]
+) -> tuple[Float[Array, "size count"], Float[Array, ""]]:
     """L⁻¹ `columns` and log det L, where L Lᵀ = `cov`."""
     rows, log_det = [], jnp.zeros((), cov.dtype)
     for j in range(len(cov)):

@@ -11,13 +11,13 @@ from jax import Array
 
 from copulalik._jax.closures import hoist
 from copulalik.numerics.logspace import log_sum
-from copulalik.populations.held import Held
+from copulalik.populations.sliceable import Sliceable
 
 PIECES = 128  # stretches of the interval, in each of which the curve is taken to turn gently
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-class Place(NamedTuple):
+class CurvePoint(NamedTuple):
     """A point of a curve."""
 
     position: Array
@@ -32,16 +32,16 @@ class Path(eqx.Module):
     interval: Array
     root: Array
     inverse: Array
-    along: Held | None
+    along: Sliceable | None
 
-    def at(self, t: Array) -> Place:
+    def at(self, t: Array) -> CurvePoint:
         def position(t: Array) -> Array:
             return jnp.asarray(self.function(t), t.dtype)
 
         point, velocity = jax.jvp(position, (t,), (jnp.ones_like(t),))
         square = jnp.sum(jnp.sum(self.root * velocity, -1) ** 2) + jnp.finfo(t.dtype).tiny ** 0.5
         log_weight = jnp.log(square) / 2 if self.along is None else self.along.log_prob(t)
-        return Place(point, velocity * jax.lax.rsqrt(square), log_weight)
+        return CurvePoint(point, velocity * jax.lax.rsqrt(square), log_weight)
 
     def frozen(self) -> "Path":
         """The same with no gradient in its arrays, nor in whatever its function closes over."""

@@ -1,13 +1,14 @@
 """A circle on the sphere, with scatter that wraps around it (Pihajoki 2017, §3.5)."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 from numpyro.distributions import constraints
 
 from copulalik.numerics.logspace import as_float, log_sum
@@ -88,7 +89,7 @@ class SkyCircle(dist.Distribution):
         scatter: the standard deviation of that angle.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real_vector
     pytree_data_fields = ("longitude", "latitude", "radius", "scatter")
 
@@ -122,16 +123,20 @@ class SkyCircle(dist.Distribution):
         return as_position(jnp.cos(polar) * up + jnp.sin(polar) * outwards)
 
     def points(self, count: int = 200) -> Array:
-        """(count, 2) positions round the circle."""
+        """(count, 2) positions round the circle.
+
+        Args:
+            count: how many. The last repeats the first.
+        """
         return self._at(jnp.linspace(0, 2 * math.pi, count), self.radius)
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
         value = as_float(value)
         position, radius, scatter = map(jnp.radians, (value, self.radius, self.scatter))
         total = log_ring(self.centre, radius, scatter, position) + log_area(position[..., 1])
         return jnp.where(jnp.abs(value[..., 1]) > 90, -jnp.inf, total)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         along_key, across_key = jax.random.split(key)
         azimuth = jax.random.uniform(along_key, sample_shape, maxval=2 * math.pi)
         polar = self.radius + self.scatter * jax.random.normal(across_key, sample_shape)

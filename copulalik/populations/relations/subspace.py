@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 from numpyro.distributions import constraints
 
 from copulalik.data.problems import listed
@@ -57,7 +58,7 @@ class Subspace(dist.Distribution):
             uniform between 0 and the limit.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real_vector
     pytree_data_fields = ("point", "normal", "direction", "offsets", "scatter_cov", "along", "root")
     pytree_aux_fields = ("limits",)
@@ -105,12 +106,16 @@ class Subspace(dist.Distribution):
         return self.along is None
 
     def coordinates(self, value: ArrayLike) -> tuple[Array, Array]:
-        """Positions along the relation, (..., K - k), and orthogonal distances, (..., k)."""
+        """Positions along the relation, (..., K - k), and orthogonal distances, (..., k).
+
+        Args:
+            value: (..., K) points.
+        """
         shift = (as_float(value) - self.point)[..., None]
         along = self.direction @ self.root.T @ self.root @ shift
         return along[..., 0], (self.normal @ shift)[..., 0]
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
         position, distance = self.coordinates(value)
         across = dist.MultivariateNormal(0.0, self.scatter_cov, validate_args=False)
         if self.along is None:
@@ -118,7 +123,7 @@ class Subspace(dist.Distribution):
         along = self.along.log_prob(position if self.along.event_shape else position[..., 0])
         return across.log_prob(distance) + along + jnp.log(jnp.diagonal(self.root)).sum()
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         if self.along is None:
             raise ValueError(FLAT.format("sampled or put through a selection"))
         along_key, across_key = jax.random.split(key)
@@ -133,8 +138,14 @@ class Subspace(dist.Distribution):
 class Hyperplane(Subspace):
     """The line or plane normal · x = offset, with orthogonal scatter (Pihajoki 2017, eq. 19).
 
-    `normal` need not be a unit vector: y = a + b x is `Hyperplane([-b, 1], a, scatter)`. Positions
-    along it start at the point nearest the origin. `options` are those of `Subspace`.
+    y = a + b x is `Hyperplane([-b, 1], a, scatter)`. Positions along it start at the point nearest
+    the origin.
+
+    Args:
+        normal: (K,) coefficients. It need not be a unit vector.
+        offset: the right-hand side.
+        scatter: the standard deviation of the orthogonal distance.
+        **options: those of `Subspace`.
     """
 
     def __init__(
@@ -158,7 +169,9 @@ def _require_independent(rows: Array, name: str) -> None:
         raise ValueError(f"The rows of {name} must be linearly independent, and none may be zero.")
 
 
-def _frame(normal: Any, direction: Any, root: Array, inverse: Array) -> tuple[Array, Array]:
+def _frame(
+    normal: ArrayLike | None, direction: ArrayLike | None, root: Array, inverse: Array
+) -> tuple[Array, Array]:
     """Orthonormal rows across and along the relation, in Euclidean coordinates."""
     size, given = len(root), {}
     for name, rows, change in (("normal", normal, inverse), ("direction", direction, root.T)):
@@ -188,11 +201,14 @@ def _frame(normal: Any, direction: Any, root: Array, inverse: Array) -> tuple[Ar
     return across, within
 
 
-def _covariance(scatter: Any, cov: Any, codim: int, has_axes: bool) -> Array:
+def _covariance(
+    scatter: ArrayLike | None, cov: ArrayLike | None, codim: int, has_axes: bool
+) -> Array:
     if (scatter is None) == (cov is None):
         raise ValueError("Give either scatter= or scatter_cov=.")
-    if cov is None:
+    if scatter is not None:
         return frames.as_scatter(scatter)[..., None, None] ** 2 * jnp.eye(codim)
+    assert cov is not None
     cov = as_array(cov, "scatter_cov")
     if cov.shape[-2:] != (codim, codim) or not (has_axes or codim == 1):
         raise ValueError(
@@ -207,7 +223,9 @@ def _covariance(scatter: Any, cov: Any, codim: int, has_axes: bool) -> Array:
     return cov
 
 
-def _along(along: Any, dimension: int, has_axes: bool) -> dist.Distribution | None:
+def _along(
+    along: str | dist.Distribution, dimension: int, has_axes: bool
+) -> dist.Distribution | None:
     if isinstance(along, str) and along == "flat":
         return None
     if not isinstance(along, dist.Distribution) or np.prod(along.event_shape) != dimension:

@@ -8,7 +8,11 @@ from scipy import optimize, special, stats
 
 import copulalik as cl
 from copulalik.analyses.copula.algorithms.em_steps import matched_noise
-from copulalik.analyses.copula.correlation_constraints import CorrelationStep, Knowledge, rescaled
+from copulalik.analyses.copula.correlation_constraints import (
+    CorrelationConstraints,
+    CorrelationStep,
+    rescaled,
+)
 from copulalik.analyses.copula.imputation.score_draws import bounded_draws
 from copulalik.likelihood.closed import gaps, gaps_numpy
 from copulalik.populations.dependence.precision import complete_precision
@@ -120,7 +124,7 @@ def test_any_entries_complete_to_the_precision_of_a_correlation():
 @pytest.mark.parametrize("seed", range(3))
 def test_the_sparse_step_meets_the_conditions_for_a_maximum(penalty, seed):
     target, zeros = random_corr(7, seed), ((0, 2), (1, 3), (0, 6))
-    knowledge = Knowledge(7, zeros, penalty or None)
+    knowledge = CorrelationConstraints(7, zeros, penalty or None)
     step = CorrelationStep(knowledge, 1.0)
     corr = step.rescale(target)
     precision = step.precision(corr)
@@ -133,7 +137,7 @@ def test_the_sparse_step_meets_the_conditions_for_a_maximum(penalty, seed):
 
 def test_repeated_steps_reach_the_maximum_that_rescaling_misses():
     products, corr = np.array([[1.5, 0.5], [0.5, 0.7]]), np.eye(2)
-    step = CorrelationStep(Knowledge(2), 1.0)
+    step = CorrelationStep(CorrelationConstraints(2), 1.0)
     for _ in range(60):
         corr = step.maximise(products, corr)
     best = optimize.minimize_scalar(

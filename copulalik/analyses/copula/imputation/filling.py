@@ -1,14 +1,15 @@
 """Fill the gaps and limits of a table from a fitted copula."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtri
 
 from copulalik.analyses.copula.imputation.noisy_draws import draws_with_errors
 from copulalik.analyses.copula.imputation.score_draws import bounded_draws
-from copulalik.analyses.copula.imputation.source_table import SourceTable
+from copulalik.analyses.copula.imputation.source_table import Filled, SourceTable
 from copulalik.analyses.copula.numpy_copula import NumpyCopula, mean_value
 from copulalik.data import Measurements
 from copulalik.data.problems import refuse
@@ -27,13 +28,15 @@ class Imputation(NamedTuple):
         imputed: an (N, K) mask of those cells, in the order of the fit's variables.
     """
 
-    table: Any
-    lower: Any
-    upper: Any
+    table: Filled
+    lower: Filled
+    upper: Filled
     imputed: np.ndarray
 
 
-def tables(source: SourceTable, laws: Sequence[NumpyCopula], rng: np.random.Generator) -> list[Any]:
+def tables(
+    source: SourceTable, laws: Sequence[NumpyCopula], rng: np.random.Generator
+) -> list[Filled]:
     """One completed table for each set of parameters."""
     data, rows = source.data, np.flatnonzero(source.wanted.any(1))
     completed = []
@@ -73,7 +76,7 @@ def intervals(
     return Imputation(table, lower, upper, source.wanted)
 
 
-def _filled(source: SourceTable, values: np.ndarray) -> Any:
+def _filled(source: SourceTable, values: np.ndarray) -> Filled:
     data = source.data
     refuse(
         source.wanted & ~np.isfinite(values),
@@ -119,7 +122,7 @@ def _closed_form(law: NumpyCopula, value: np.ndarray, p: np.ndarray, point: str)
 
 def _draws(
     law: NumpyCopula, data: Measurements, count: int, rng: np.random.Generator
-) -> np.ndarray:
+) -> Float[np.ndarray, "count rows variables"]:
     """(count, N, K) joint draws. Only the cells that have no value mean anything."""
     draws, noisy = np.zeros((count, *data.value.shape)), _has_errors(data)
     if noisy.any():

@@ -1,17 +1,16 @@
 """Draws for the gaps and limits of rows that have measurement errors."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from copulalik._jax import programs
 from copulalik.analyses.copula.imputation.score_draws import bounded_draws
 from copulalik.analyses.copula.numpy_copula import NumpyCopula
 from copulalik.data import DataError, Measurements
-from copulalik.likelihood.cells.kernel import NoiseKernel, Truth
+from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth
 from copulalik.likelihood.cells.noise import read_noise
 from copulalik.likelihood.closed.gaps_numpy import unknown_laws
 from copulalik.likelihood.row import compiled, rows_of, split_rows
@@ -21,11 +20,14 @@ from copulalik.numerics.roots import first_true
 
 
 @compiled
-def _convert(inverse: bool, data: Measurements, noises: Any, true: Array, x: Array) -> Array:
-    """The scores of the errors that measured values `x` have, or with `inverse` the reverse.
-
-    `true` and `x` are (N, K, draws).
-    """
+def _convert(
+    inverse: bool,
+    data: Measurements,
+    noises: tuple[Noise, ...],
+    true: Float[Array, "rows variables draws"],
+    x: Float[Array, "rows variables draws"],
+) -> Float[Array, "rows variables draws"]:
+    """The scores of the errors that measured values `x` have, or with `inverse` the reverse."""
     arrays, rebuild = split_rows(rows_of(data, noises))
 
     def of_row(entries: list[Array], true: Array, x: Array) -> Array:
@@ -44,7 +46,7 @@ def _convert(inverse: bool, data: Measurements, noises: Any, true: Array, x: Arr
 
 def draws_with_errors(
     law: NumpyCopula, data: Measurements, count: int, rng: np.random.Generator
-) -> np.ndarray:
+) -> Float[np.ndarray, "count rows variables"]:
     """(count, N, K) true values; for a limit with an error, the values that were not reported."""
     if law.population is None:
         raise DataError(
@@ -52,8 +54,11 @@ def draws_with_errors(
             'marginals="semiparametric", or leave the errors out.'
         )
     with programs.precision(np.dtype(float)):
-        options = {"noise": law.noise, "accuracy": law.accuracy, "seed": int(rng.integers(2**31))}
-        draws = np.asarray(true_values(law.population, data, draws=count, **options).draws)
+        seed = int(rng.integers(2**31))
+        found = true_values(
+            law.population, data, draws=count, noise=law.noise, accuracy=law.accuracy, seed=seed
+        )
+        draws = np.asarray(found.draws)
         blurred = ~data.missing & (data.error > 0)
         hidden = data.censored & blurred
         if not hidden.any():

@@ -28,9 +28,9 @@ def bounded_draws(
     spread, ends = np.sqrt(cov.diagonal()), np.array([lower - mean, upper - mean])
     finite, half = np.isfinite(ends).sum(0), np.full(1, 0.5)
     log_mass = truncated_normal.quantile(ends[0] / spread, ends[1] / spread, half, 2 in finite)[1]
-    order, limits = np.lexsort((log_mass, finite == 0)), np.count_nonzero(finite)
+    order, limits = np.lexsort((log_mass, finite == 0)), int(np.count_nonzero(finite))
     cov, bounded, white = cov[np.ix_(order, order)], order[:limits], np.zeros((0, count))
-    factor, several = np.linalg.cholesky(cov), bool(limits > 1)
+    factor, several = np.linalg.cholesky(cov), limits > 1
     if limits:
         x = truncated_normal.in_box(
             cov[:limits, :limits],

@@ -1,9 +1,10 @@
 """Read a table that is to be imputed, and put values back into a copy of it."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from copulalik.data import DataError, Measurements, read
 from copulalik.data.fields import bars_of, blanked
@@ -11,6 +12,13 @@ from copulalik.data.io.raw_table import RECIPE, RawTable
 from copulalik.data.io.sources.files import FileOptions
 from copulalik.data.io.sources.loading import load_table
 from copulalik.data.problems import listed
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+    from pandas.api.extensions import ExtensionArray
+
+
+Filled: TypeAlias = "Measurements | DataFrame | np.ndarray"
 
 
 class SourceTable:
@@ -37,7 +45,7 @@ class SourceTable:
             table = load_table(table, **{k: options[k] for k in about_file & options.keys()})
         self.table, self.wanted = table, ~self.data.measured
 
-    def filled(self, values: np.ndarray) -> Any:
+    def filled(self, values: np.ndarray) -> Filled:
         """A copy of the table, with the `wanted` cells taken from the (N, K) `values`."""
         if isinstance(self.table, Measurements):
             return self._measurements(values)
@@ -58,11 +66,13 @@ class SourceTable:
             frame.isetitem(position, self._column(frame.iloc[:, position], wanted, whole))
         return frame
 
-    def _float(self, dtype: Any) -> Any:
+    def _float(self, dtype: DTypeLike) -> DTypeLike:
         """Single precision stays, unless rounding to it could carry a value across its limit."""
         return dtype if dtype == np.float32 and not self.data.censored.any() else np.float64
 
-    def _column(self, column: Any, wanted: np.ndarray, whole: np.ndarray) -> Any:
+    def _column(
+        self, column: "Series", wanted: np.ndarray, whole: np.ndarray
+    ) -> "np.ndarray | ExtensionArray":
         import pandas as pd
 
         kept = column[~wanted]
@@ -88,11 +98,13 @@ class SourceTable:
         return table.replace(**blanked(table, ~wanted) | {"value": value}, **bars)
 
 
-def _parts(label: Any) -> list[str]:
+def _parts(label: object) -> list[str]:
     return [part for part in map(str, label if isinstance(label, tuple) else [label]) if part]
 
 
-def value_column(table: RawTable, name: str, mapping: Mapping[str, Any] | None) -> str | None:
+def value_column(
+    table: RawTable, name: str, mapping: Mapping[str, str | Mapping[str, str]] | None
+) -> str | None:
     """The column with a variable's values, given the `columns` of `read`; None if it has none."""
     spec = (mapping or {}).get(name, name)
     label = spec if isinstance(spec, str) else spec.get("value")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from copulalik.data.inputs import Missing
 from copulalik.data.io.cells import notation
 from copulalik.data.io.cells.typography import ends_in_letter
 from copulalik.data.io.cells.units import FRACTION
@@ -44,12 +45,13 @@ class ParsedColumn(NamedTuple):
 class CellReader:
     """A table, with the user's decimal mark and markers of missing values."""
 
-    def __init__(self, table: RawTable, missing: Any = (), decimal: str | None = None) -> None:
+    def __init__(self, table: RawTable, missing: Missing = (), decimal: str | None = None) -> None:
         if decimal not in (None, ".", ","):
             raise DataError(f'decimal={decimal!r} is not a decimal mark. Give "." or ",".')
         if isinstance(missing, Mapping):
             missing = {table.find(name): markers for name, markers in missing.items()}
-        self.table, self._missing, self._decimal = table, missing, decimal
+        self.table, self._decimal = table, decimal
+        self._missing: Any = missing
         self._parsed: dict[str, ParsedColumn] = {}
         self._doubts: dict[str, dict[notation.Doubt, np.ndarray]] = {}  # by column, their rows
         self._voiced: set[tuple[str, notation.Doubt]] = set()
@@ -157,7 +159,7 @@ class CellReader:
         shown = listed(self._shown(name, bad), 3)
         return f"Column {name!r}, {self.table.place(bad)}: {shown} {problem}. {remedy}."
 
-    def _shown(self, name: str, rows: np.ndarray) -> list[Any]:
+    def _shown(self, name: str, rows: np.ndarray) -> list[str | float]:
         return list(dict.fromkeys(self.table.columns[name][rows].tolist()))
 
     def _lookup(self, name: str, meanings: Mapping[str, float]) -> np.ndarray:

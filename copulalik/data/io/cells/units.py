@@ -3,11 +3,15 @@
 import re
 import warnings
 from contextlib import suppress
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from copulalik.data.problems import DataError, extra, warn
+
+if TYPE_CHECKING:
+    from astropy.units import UnitBase
 
 _WORD = (
     r"(?:[kcmunpµμdMGT]?(?:m|g|s|l|L|K|W|J|V|Hz|eV|Jy|pc|yr|mol|Pa|mag|rad|as)|deg|arcsec|arcmin|"
@@ -88,7 +92,7 @@ def _bare(unit: str) -> str:
     return "" if unit.strip("-") == "" else "%" if unit in ("percent", "pct") else unit
 
 
-def _parsed(u: Any, text: str) -> Any:
+def _parsed(u: ModuleType, text: str) -> "UnitBase":
     if (logarithm := _LOGARITHM.fullmatch(text)) and text != "dex":
         return u.dex(_parsed(u, _bare(logarithm[1] or logarithm[2] or "")))
     with warnings.catch_warnings():

@@ -23,7 +23,7 @@ _SETTINGS = (*FACTORS, "codes", "prefer")
 ROLES = ("value", *ERRORS, "extra_error", "declination", *BOUNDS, *FLAGS, *THRESHOLDS, *_SETTINGS)
 
 
-def checked_roles(name: str, given: Any, table: RawTable) -> Roles:
+def checked_roles(name: str, given: object, table: RawTable) -> Roles:
     """A user's mapping, with each column spelled as in the table."""
     choices = listed(ROLES, len(ROLES))
     if not isinstance(given, Mapping):

@@ -13,8 +13,10 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
+from copulalik.data.inputs import File
 from copulalik.data.io.raw_table import RawTable
 from copulalik.data.io.sources.frames import from_memory
 from copulalik.data.io.sources.nulls import SEVERAL_TABLES, blank_vizier_nulls, from_cds, from_fits
@@ -23,7 +25,7 @@ from copulalik.data.io.sources.workbook import from_workbook
 from copulalik.data.problems import DataError, DataWarning, NoSuchFile, extra, lines_of, warn
 
 MAX_BYTES = 500_000_000
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSED: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _ASTROPY_TEXT = {
     "ascii.ecsv": r"\A\s*# %ECSV",
     "ascii.cds": r"(?im)^\s*Byte-by-byte Description",
@@ -47,7 +49,7 @@ class FileOptions:
     max_bytes: int = MAX_BYTES
 
 
-def from_file(source: Any, options: FileOptions) -> RawTable:
+def from_file(source: File, options: FileOptions) -> RawTable:
     """The table in a path or an open file."""
     table = _from_content(source, options)
     if table.lines is not None and len(options.skip_lines):
@@ -55,7 +57,7 @@ def from_file(source: Any, options: FileOptions) -> RawTable:
     return table
 
 
-def _from_content(source: Any, options: FileOptions) -> RawTable:
+def _from_content(source: File, options: FileOptions) -> RawTable:
     content = _content(source, options.max_bytes)
     if content.startswith(b"PAR1"):
         return _from_parquet(content, options.max_bytes)
@@ -95,7 +97,7 @@ def _check_size(size: int, limit: int) -> None:
         )
 
 
-def _content(source: Any, limit: int) -> bytes:
+def _content(source: File, limit: int) -> bytes:
     try:
         if hasattr(source, "read"):
             content = _up_to(source, limit)

@@ -1,13 +1,16 @@
 """Tables that are already in memory: frames, astropy tables, dicts and arrays."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from copulalik.data.indexes import shared_index
 from copulalik.data.io.raw_table import RECIPE, RawTable
 from copulalik.data.problems import DataError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 def from_memory(source: Any) -> RawTable:
@@ -39,7 +42,7 @@ def from_memory(source: Any) -> RawTable:
     )
 
 
-def _from_pandas(frame: Any) -> RawTable:
+def _from_pandas(frame: "DataFrame") -> RawTable:
     named = [(_label(name), column) for name, column in frame.items()]
     levels = [name for name in frame.index.names if name is not None and name not in frame]
     table = _from_pairs(named + [(name, frame.index.get_level_values(name)) for name in levels])
@@ -50,11 +53,11 @@ def _from_pandas(frame: Any) -> RawTable:
     return table
 
 
-def _label(name: Any) -> str:
+def _label(name: Hashable) -> str:
     return "_".join(filter(None, map(str, name))) if isinstance(name, tuple) else str(name)
 
 
-def _from_pairs(pairs: Iterable[tuple[Any, Any]]) -> RawTable:
+def _from_pairs(pairs: Iterable[tuple[Hashable, object]]) -> RawTable:
     given = [(str(name), values) for name, values in pairs]
     shared_index(dict(given))
     columns = [(name, _column(values)) for name, values in given]
@@ -105,7 +108,7 @@ def _column(values: Any) -> np.ndarray:
     return np.array(cells, object).reshape(array.shape)
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if cell is None or cell is np.ma.masked:
         return ""
     return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()

@@ -4,10 +4,11 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from copulalik.data.inputs import Missing, Source
 from copulalik.data.io.cells.parsing import CellReader
 from copulalik.data.io.raw_table import RECIPE, RawTable
 from copulalik.data.io.sources.files import FileOptions, from_file
@@ -15,6 +16,10 @@ from copulalik.data.io.sources.frames import from_memory
 from copulalik.data.io.sources.stray_rows import check_stray_rows
 from copulalik.data.io.sources.summary_rows import check_summary_rows
 from copulalik.data.problems import DataError, listed
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from pandas.api.extensions import ExtensionArray
 
 _INTEGER = re.compile(r"[-+]?\d{1,18}")
 _CODE = re.compile(r"0\d+|\d{19,}")  # would change if it became a number
@@ -40,13 +45,18 @@ def open_table(source: Any, options: Mapping[str, Any]) -> RawTable:
 
 
 def load_table(
-    source: Any, *, missing: Any = (), decimal: str | None = None, **options: Any
-) -> Any:
+    source: Source, *, missing: Missing = (), decimal: str | None = None, **options: object
+) -> "DataFrame":
     """Every column of `source` as a pandas DataFrame, row for row with `read(source)`.
 
     A DataFrame is copied as it is. From any other source, columns of plain numbers become numeric
-    and the rest stay text. Units go in `.attrs["units"]`. The options are those of `read` that
-    describe the file, with `missing` and `decimal`.
+    and the rest stay text. Units go in `.attrs["units"]`.
+
+    Args:
+        source: anything that `read` takes.
+        missing: a marker of missing values such as -999, a list of them, or a dict by column.
+        decimal: "." or ",", where the file leaves it open.
+        **options: those of `read` that describe a file, such as `delimiter` or `sheet`.
     """
     import pandas as pd
 
@@ -60,7 +70,7 @@ def load_table(
     return frame
 
 
-def _typed(reader: CellReader, name: str) -> Any:
+def _typed(reader: CellReader, name: str) -> "np.ndarray | ExtensionArray":
     import pandas as pd
 
     column, cells, blank = reader.table.columns[name], reader.cells(name), reader.blank(name)

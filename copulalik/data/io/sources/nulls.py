@@ -4,13 +4,16 @@ import io
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from copulalik.data.io.raw_table import RawTable
 from copulalik.data.io.sources.frames import from_memory
 from copulalik.data.problems import DataError, listed
+
+if TYPE_CHECKING:
+    from astropy.io.fits import BinTableHDU, HDUList, TableHDU
 
 SEVERAL_TABLES = "The first of several tables was read; sheet= picks another."
 # A note's star, a range and an order may come first.
@@ -74,7 +77,7 @@ def from_fits(content: bytes, extension: int | str | None) -> RawTable:
     return table
 
 
-def _chosen(file: Any, tables: list[int], extension: int | str | None) -> int:
+def _chosen(file: "HDUList", tables: list[int], extension: int | str | None) -> int:
     if not tables:
         raise ValueError("it holds no table")
     if extension is None or len(tables) == 1:
@@ -86,7 +89,7 @@ def _chosen(file: Any, tables: list[int], extension: int | str | None) -> int:
     raise DataError(f"There is no table in sheet={extension!r}. Choose from {listed(names)}.")
 
 
-def _fits_nulls(hdu: Any, is_ascii: bool) -> Iterable[tuple[str, np.ndarray]]:
+def _fits_nulls(hdu: "BinTableHDU | TableHDU", is_ascii: bool) -> Iterable[tuple[str, np.ndarray]]:
     """TNULL holds for the stored field: its text in an ASCII table, and before any scaling."""
     for position, column in enumerate(hdu.columns):
         stored = hdu.data.view(np.ndarray)[column.name].copy()

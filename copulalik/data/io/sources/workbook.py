@@ -6,7 +6,7 @@ import re
 import zipfile
 from collections.abc import Collection, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 from copulalik.data.io.cells.notation import (
     THOUSANDS,
@@ -23,6 +23,12 @@ from copulalik.data.io.raw_table import RawTable
 from copulalik.data.io.sources.grid import tabulate
 from copulalik.data.io.sources.header import SAMPLE, TextRow
 from copulalik.data.problems import DataError, extra, lines_of, listed, warn
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell import Cell
+    from openpyxl.cell.rich_text import TextBlock
+    from openpyxl.worksheet.worksheet import Worksheet
 
 _TOKEN = re.compile(r'"[^"]*"|\\.|[_*].|\[[^\]]*\]|General|.', re.IGNORECASE)
 _CONDITION = re.compile(r"\[(<=|>=|<>|<|>|=)\s*([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?)\]")
@@ -87,7 +93,7 @@ def from_workbook(
     return table
 
 
-def _check_choice(book: Any, title: str, cells: list[list[str]]) -> None:
+def _check_choice(book: "Workbook", title: str, cells: list[list[str]]) -> None:
     """Refuse a sheet with no number, and doubt one of mostly text, if another has more."""
     if (count := _numbers(cells)) >= sum(map(bool, _first(cells))) / 2:
         return
@@ -116,7 +122,7 @@ def _mark_columns(table: RawTable) -> None:
                 column[k] = SheetCell.of(column[k], doubt=THOUSANDS)
 
 
-def _check_hidden_rows(sheet: Any, table: RawTable) -> None:
+def _check_hidden_rows(sheet: "Worksheet", table: RawTable) -> None:
     sizes = getattr(sheet, "row_dimensions", {})
     lines = set() if table.lines is None else set(table.lines.tolist())
     if hidden := sorted(line for line, size in sizes.items() if size.hidden and line in lines):
@@ -134,7 +140,7 @@ def _numbers(cells: list[list[str]]) -> int:
     return sum(map(is_number, _first(cells)))
 
 
-def _open(content: bytes, computed: bool) -> Any:
+def _open(content: bytes, computed: bool) -> "Workbook":
     """Through openpyxl itself, since pandas turns cells such as #DIV/0! into gaps."""
     openpyxl = extra("openpyxl", "Reading xlsx")
     archive = zipfile.ZipFile(io.BytesIO(content))
@@ -145,7 +151,7 @@ def _open(content: bytes, computed: bool) -> Any:
     )
 
 
-def _cells(sheet: Any, most: int | None = None) -> list[list[str]]:
+def _cells(sheet: "Worksheet", most: int | None = None) -> list[list[str]]:
     if sheet.parent.read_only:
         sheet.reset_dimensions()  # some programs write a wrong size
     spans = getattr(getattr(sheet, "merged_cells", None), "ranges", ())
@@ -153,7 +159,7 @@ def _cells(sheet: Any, most: int | None = None) -> list[list[str]]:
     return [[_with_doubt(cell, merged) for cell in row] for row in sheet.iter_rows(max_row=most)]
 
 
-def _with_doubt(cell: Any, merged: set[tuple[int, int]]) -> str:
+def _with_doubt(cell: "Cell", merged: set[tuple[int, int]]) -> str:
     """The cell's text, marked if the sheet shows something that may change its meaning."""
     if not (text := _text(cell)):
         return text
@@ -168,7 +174,7 @@ def _with_doubt(cell: Any, merged: set[tuple[int, int]]) -> str:
     return SheetCell.of(text, is_stored(text), getattr(text, "percent", False), doubt)
 
 
-def _text(cell: Any) -> str:
+def _text(cell: "Cell") -> str:
     value = cell.value
     if type(value) in (int, float):
         return _formatted(value, cell.number_format or "General")
@@ -179,7 +185,7 @@ def _text(cell: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
-def _run(run: Any) -> str:
+def _run(run: "str | TextBlock") -> str:
     """A superscript must not join the digits before it."""
     raised = getattr(getattr(run, "font", None), "vertAlign", None) == "superscript"
     return str(run).translate(_RAISED) if raised else str(run)

@@ -6,13 +6,13 @@ a row is sliced out. This keeps every attribute and forgets the batch shape.
 
 import weakref
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import PyTree
 from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
@@ -23,31 +23,31 @@ from copulalik.numerics.logspace import as_float
 _SHARED = {id(c): c for c in vars(constraints).values() if isinstance(c, Constraint)}
 
 
-class Held(eqx.Module):
+class Sliceable(eqx.Module):
     """A distribution whose arrays may each be replaced by a slice of themselves."""
 
     arrays: tuple[Array, ...]
     recipe: tuple = eqx.field(static=True)
 
-    def build(self) -> Any:
+    def build(self) -> dist.Distribution:
         return _assemble(self.recipe, iter(self.arrays))
 
     def log_prob(self, t: Array) -> Array:
         return self.build().log_prob(t)
 
 
-def hold(distribution: dist.Distribution, *, floats_vary: bool = True) -> Held:
-    """Unless `floats_vary`, Python floats join the recipe, and a new value compiles anew."""
+def as_sliceable(distribution: dist.Distribution, *, floats_vary: bool = True) -> Sliceable:
+    """The distribution as arrays. Unless `floats_vary`, Python floats are static instead."""
     arrays: list[Array] = []
     recipe = _take_apart(distribution, arrays, floats_vary)
-    return Held(tuple(arrays), recipe)
+    return Sliceable(tuple(arrays), recipe)
 
 
-def _is_numpyro(x: Any) -> bool:
+def _is_numpyro(x: object) -> bool:
     return isinstance(x, dist.Distribution | Transform | Constraint)
 
 
-def _take_apart(tree: Any, arrays: list[Array], floats_vary: bool) -> tuple:
+def _take_apart(tree: PyTree, arrays: list[Array], floats_vary: bool) -> tuple:
     items, structure = jax.tree.flatten(tree, is_leaf=_is_numpyro)
     steps: list[tuple] = []
     for item in items:
@@ -69,7 +69,7 @@ def _take_apart(tree: Any, arrays: list[Array], floats_vary: bool) -> tuple:
     return structure, tuple(steps)
 
 
-def _assemble(recipe: tuple, arrays: Iterator[Array]) -> Any:
+def _assemble(recipe: tuple, arrays: Iterator[Array]) -> PyTree:
     structure, steps = recipe
     items = []
     for kind, *details in steps:
