@@ -1,33 +1,35 @@
 """What can be told from a model's arguments alone: their rows, their name, their precision."""
 
 import copy
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from copulalik._jax.programs import is_numeric_array
-from copulalik.data.fields import blanked
+from copulalik.data.fields import POSITIONS, arrays_of, blanked
 from copulalik.data.measurements import Measurements
 
+Model = Callable[..., object]
 MOST_PADDED = 100_000  # rows, beyond which compiling is a small part of a fit
 
 
-def is_table(node: Any) -> bool:
+def is_table(node: object) -> bool:
     return isinstance(node, Measurements)
 
 
-def tables_in(arguments: Any) -> list[Measurements]:
+def tables_in(arguments: PyTree) -> list[Measurements]:
     return list(filter(is_table, jax.tree.leaves(arguments, is_leaf=is_table)))
 
 
-def structure_in(arguments: Any, dtype: np.dtype) -> Any:
+def structure_in(arguments: PyTree, dtype: np.dtype) -> PyTreeDef:
     """The arguments' tree structure. In float64 it leaves out what float32 could not hold."""
 
-    def plain(node: Any) -> Any:
-        if not is_table(node) or dtype == np.float32:
+    def plain(node: object) -> object:
+        if not isinstance(node, Measurements) or dtype == np.float32:
             return node
         other = copy.copy(node)
         vars(other)["layout"] = node.layout._replace(beyond_float32=())
@@ -36,7 +38,7 @@ def structure_in(arguments: Any, dtype: np.dtype) -> Any:
     return jax.tree.structure(jax.tree.map(plain, arguments, is_leaf=is_table))
 
 
-def row_counts(arguments: Any) -> set[int]:
+def row_counts(arguments: PyTree) -> set[int]:
     """The lengths of the tables or, if there is none, of the longest array."""
     if tables := tables_in(arguments):
         return set(map(len, tables))
@@ -44,7 +46,13 @@ def row_counts(arguments: Any) -> set[int]:
     return set(sorted(len(a) for a in arrays if a.ndim)[-1:])
 
 
-def ready_made(model: Callable[..., Any]) -> bool:
+def common_length(arguments: PyTree) -> int | None:
+    """The length of the tables, unless there are none or they differ."""
+    counts = set(map(len, tables_in(arguments)))
+    return counts.pop() if len(counts) == 1 else None
+
+
+def ready_made(model: Model) -> bool:
     """Whether `model` is one of the package's, and reads nothing but its arguments."""
     return getattr(model, "self_contained", False) and model.__module__.startswith("copulalik.")
 
@@ -55,31 +63,44 @@ def padded_length(count: int) -> int:
     return count if count > MOST_PADDED else -(-count // step) * step
 
 
-def padded(model: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, ...] | None:
-    """The arguments with empty rows added, if that is sure to leave the likelihood as it is.
+def padded(arguments: PyTree, count: int) -> list[np.ndarray]:
+    """The arguments' arrays at `padded_length`. Tables gain empty rows; others repeat the last."""
+    rows = np.minimum(np.arange(padded_length(count)), count - 1)
 
-    A user's model could count or average its rows, so only the ready-made ones are padded. They
-    take a table first and the options of `observe` last.
+    def longer(node: object) -> object:
+        if isinstance(node, Measurements):
+            table = node[rows]
+            return table._with(blanked(table, (np.arange(len(rows)) < count)[:, None]))
+        return np.asarray(node)[rows] if _has_rows(node, count) else node
+
+    leaves = jax.tree.leaves(jax.tree.map(longer, arguments, is_leaf=is_table))
+    return list(filter(is_numeric_array, leaves))
+
+
+def _has_rows(node: object, count: int) -> bool:
+    return is_numeric_array(node) and np.shape(node)[:1] == (count,)  # type: ignore[arg-type]
+
+
+def promises_padding(model: Model, args: tuple[object, ...], count: int) -> bool:
+    """Whether `padded` is known to leave a likelihood as it is, with no trace to prove it.
+
+    A ready-made model treats its rows alike, and takes the options of `observe` last.
     """
     if not (ready_made(model) and args and is_table(args[0]) and isinstance(args[-1], dict)):
-        return None
-    count, options = len(args[0]), args[-1]
+        return False
+    options, nested = args[-1], [a for a in args[1:] if not is_numeric_array(a)]
     if options.get("selection") is not None or not isinstance(options.get("noise"), str | None):
-        return None
-    nested = [a for a in args[1:] if not is_numeric_array(a)]
-    if any(count in a.shape for a in filter(is_numeric_array, jax.tree.leaves(nested))):
-        return None
-    if not (spare := padded_length(count) - count):
-        return None
-    rows = np.minimum(np.arange(count + spare), count - 1)
-    table = args[0][rows]
-    real = (np.arange(len(rows)) < count)[:, None]
-    table = table._with(blanked(table, real))
-    rest = (a[rows] if is_numeric_array(a) and a.shape[:1] == (count,) else a for a in args[1:])
-    return table, *rest
+        return False
+    return not any(count in a.shape for a in filter(is_numeric_array, jax.tree.leaves(nested)))
 
 
-def lasting_name(model: Callable[..., Any], tree: Any, fixed: list[Any]) -> str | None:
+def cells_among(arrays: Sequence[object], arguments: PyTree) -> list[int]:
+    """Where the tables' values and limits lie among the arguments' `arrays`."""
+    cells = {id(a) for table in tables_in(arguments) for a in arrays_of(table, POSITIONS).values()}
+    return [place for place, array in enumerate(arrays) if id(array) in cells]
+
+
+def lasting_name(model: Model, tree: PyTreeDef, fixed: list[object]) -> str | None:
     """Text that identifies a model and its static arguments in any process, if there is such."""
     simple = all(isinstance(leaf, str | int | float | np.generic) for leaf in fixed)
     if not (simple and ready_made(model) and all(map(_lasts, _node_types(tree)))):
@@ -88,7 +109,7 @@ def lasting_name(model: Callable[..., Any], tree: Any, fixed: list[Any]) -> str 
     return None if " at 0x" in name else name
 
 
-def _node_types(tree: Any) -> Iterator[type]:
+def _node_types(tree: PyTreeDef) -> Iterator[type]:
     if (node := tree.node_data()) is not None:
         yield node[0]
         for child in tree.children():

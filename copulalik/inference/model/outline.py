@@ -1,24 +1,17 @@
 """What tracing a model's sites shows, before any likelihood is evaluated."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-
-from copulalik._jax import programs
-from copulalik.inference.model import sites
 from copulalik.inference.model.sites import Run, Slot
 from copulalik.likelihood.cells.noise import Opaque
-from copulalik.observation.observed import Observed
 
 
 class Outline(NamedTuple):
     """A model's parameters and tables."""
 
     key: Hashable  # equal for two problems only if they compile to the same programs
+    digest: str | None  # the model's part of that, unless it holds only in this process
     size: int
     slots: dict[str, Slot]
     names: tuple[str, ...]  # parameters and deterministic sites, in the model's order
@@ -39,73 +32,35 @@ class Outline(NamedTuple):
     approximated: tuple[str, ...]  # sites at which the S construction is not exact
 
 
-def from_vector(z: Any) -> Callable[..., Array]:
-    """The `choose` of a `Run` at the flat vector `z`."""
-    return lambda _, __, span, shape: jnp.asarray(z[span]).reshape(shape)
-
-
-def _coverage(run: Run) -> tuple[tuple[str, ...], bool, bool]:
-    """`covered`, `improper` and `weighted` of an `Outline`."""
-    covered, improper, weighted = list[str](), False, False
-    for name, site in run.data_sites().items():
-        table = sites.observed_in(site["fn"])
-        covered += [name] if table is None else table.data.names
-        weighted |= site["scale"] is not None
-        if table is not None:
-            improper |= getattr(table.population, "is_flat", False)
-            weighted |= table.data.weight is not None
-    return tuple(dict.fromkeys(covered)), improper, weighted
-
-
-def _integration(tables: dict[str, Observed]) -> tuple[Any, ...]:
-    """The fields of an `Outline` from `integrals` on."""
-    each = tables.items()
-    open_ = {name: t for name, t in each if not t.closed_form}
-    return (
-        {name: t.integrals for name, t in each},
-        any(t.integrands() for t in open_.values()),
-        tuple(open_),
-        any(isinstance(law, Opaque) for t in tables.values() for law in t.noise),
-        tuple(name for name, t in each if t.counts_on_plan),
-        tuple(
-            name for name, t in each if t.method != "exact" and t.integrals and t.event_shape[0] > 1
+def outline_of(run: Run) -> Outline:
+    """All but the `key` and the `digest`, which need the whole trace."""
+    data, tables = run.data_sites(), run.tables()
+    integrated = {name: t for name, t in tables.items() if not t.closed_form}
+    covered = (tables[name].data.names if name in tables else (name,) for name in data)
+    return Outline(
+        key=None,
+        digest=None,
+        size=run.size,
+        slots=run.slots,
+        names=tuple(run.reported()),
+        methods={name: t.method for name, t in tables.items()},
+        closed_form=not integrated,
+        has_data=bool(data),
+        selected=any(t.selection is not None for t in tables.values()),
+        cells=sum(t.data.value.size for t in tables.values()),
+        covered=tuple(dict.fromkeys(name for names in covered for name in names)),
+        improper=any(getattr(t.population, "is_flat", False) for t in tables.values()),
+        weighted=any(site["scale"] is not None for site in data.values())
+        or any(t.data.weight is not None for t in tables.values()),
+        priors=tuple(run.prior_sites()),
+        integrals={name: t.integrals for name, t in tables.items()},
+        plannable=any(t.integrands() for t in integrated.values()),
+        integrated=tuple(integrated),
+        opaque_noise=any(isinstance(law, Opaque) for t in tables.values() for law in t.noise),
+        count_on_plans=tuple(name for name, t in tables.items() if t.counts_on_plan),
+        approximated=tuple(
+            name
+            for name, t in tables.items()
+            if t.method != "exact" and t.integrals and t.event_shape[0] > 1
         ),
     )
-
-
-def outline_of(
-    run_with: Callable[..., Run], arrays: list[Any], dtype: np.dtype, common: Hashable
-) -> Outline:
-    """Trace all but the costly likelihood. A changed global or closure then changes the key."""
-    found: list[Any] = []
-
-    def measure(arrays: list[Array]) -> None:
-        found.append(run_with(lambda _, __, ___, shape: jnp.zeros(shape), arrays).size)
-
-    def skeleton(z: Array, arrays: list[Array]) -> Any:
-        run = run_with(from_vector(z), arrays)
-        parts = [
-            (site["fn"], site["value"], site["scale"])
-            if sites.observed_in(site["fn"]) is not None
-            else sites.log_density(site)
-            for site in run.data_sites().values()
-        ]
-        leaves, tree = jax.tree.flatten(parts)
-        tables = {name: sites.observed_in(s["fn"]) for name, s in run.data_sites().items()}
-        methods = {name: t.method for name, t in tables.items() if t is not None}
-        closed_form = all(t.closed_form for t in tables.values() if t is not None)
-        others = tuple(leaf for leaf in leaves if callable(leaf) or isinstance(leaf, str))
-        found.append((tree, others))
-        flags = bool(tables), any(t.selection is not None for t in tables.values() if t)
-        cells = sum(t.data.value.size for t in tables.values() if t is not None)
-        facts = run.slots, tuple(run.values()), methods, closed_form, *flags, cells
-        integration = _integration({name: t for name, t in tables.items() if t is not None})
-        found.append((*facts, *_coverage(run), tuple(run.prior_sites()), *integration))
-        numbers = [leaf for leaf in leaves if not (callable(leaf) or isinstance(leaf, str))]
-        inits = [site["args"] for site in run.sites.values() if site["type"] == "param"]
-        return numbers, run.values(), run.log_prior(), inits
-
-    jax.eval_shape(measure, arrays)
-    lowered = jax.jit(skeleton).lower(np.zeros(found[0], dtype), arrays)
-    size, structure, facts = found
-    return Outline((programs.digest(lowered), structure, common), size, *facts)

@@ -1,28 +1,39 @@
 """A model with its arguments, as compiled functions of one flat parameter vector."""
 
 import copy
+import functools
 import math
-from collections.abc import Callable, Hashable, Mapping
-from functools import partial
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, suppress
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 import numpyro.distributions as dist
 from jax import Array
+from jax.stages import Lowered
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+from numpyro.distributions.transforms import Transform
 
-from copulalik._jax import programs
+from copulalik._jax import cache, programs
 from copulalik.inference.model import arguments, float32_check, placement, processes, sites
 from copulalik.inference.model.devices import Devices, mesh_of
-from copulalik.inference.model.outline import Outline, from_vector, outline_of
-from copulalik.inference.model.sites import Run
+from copulalik.inference.model.outline import Outline
+from copulalik.inference.model.sites import Choose, Run, from_vector
+from copulalik.inference.model.skeleton import Skeleton
 from copulalik.likelihood.planned.nodes import TableNodes
 from copulalik.numerics.masks import as_numpy_masked, unmasked
 from copulalik.observation.observed import Observed
 from copulalik.selection.facts import noted
 
-Model = TypeVar("Model", bound=Callable[..., Any])
+Model = TypeVar("Model", bound=arguments.Model)
+Values = dict[str, Array]
 _FEW_CELLS = 2000  # up to which one value costs less than optimising its program
 _NEEDS_CONCRETE = (
     jax.errors.ConcretizationTypeError,
@@ -30,6 +41,10 @@ _NEEDS_CONCRETE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+
+
+class _ChangedModelError(Exception):
+    """A global or a closure has changed since the fit, so a new program must not be stored."""
 
 
 def self_contained(model: Model) -> Model:
@@ -47,11 +62,11 @@ class Problem:
 
     def __init__(
         self,
-        model: Callable[..., Any],
-        args: tuple[Any, ...] = (),
-        kwargs: Mapping[str, Any] | None = None,
+        model: arguments.Model,
+        args: tuple[object, ...] = (),
+        kwargs: Mapping[str, object] | None = None,
         *,
-        dtype: Any = None,
+        dtype: npt.DTypeLike | None = None,
         fit_params: bool = True,
         devices: Devices = None,
         method: str | None = None,
@@ -60,7 +75,7 @@ class Problem:
             raise TypeError(f"The model must be a function, not {type(model).__name__}.")
         self.model, self.fit_params, self.dtype = model, fit_params, programs.float_type(dtype)
         self.method, self._unplanned = method, None
-        self.nodes_structure: Any = None
+        self.nodes_structure: PyTreeDef | None = None
         self.mesh, given = mesh_of(devices), (args, dict(kwargs or {}))
         self.distributed = processes.several(self.mesh)
         if self.distributed:
@@ -71,7 +86,7 @@ class Problem:
         if self.outline.selected and not self.distributed:
             self._take(noted(self.arguments))
 
-    def _take(self, given: tuple[Any, Any]) -> None:
+    def _take(self, given: PyTree) -> None:
         leaves, self._tree = jax.tree.flatten(given)
         self._leaves = [programs.cast(as_numpy_masked(leaf), self.dtype) for leaf in leaves]
         with self.precision():
@@ -114,43 +129,56 @@ class Problem:
         """The model's positional and keyword arguments."""
         return jax.tree.unflatten(self._tree, self._leaves)
 
-    def precision(self) -> Any:
+    def precision(self) -> AbstractContextManager[object]:
         """The context in which to trace and call this problem's programs."""
         return programs.precision(self.dtype)
 
     def _prepare(self, traced: list[bool]) -> None:
-        self._traced = traced
+        self._traced, given = traced, self.arguments
         own = [leaf for leaf, is_traced in zip(self._leaves, traced, strict=True) if is_traced]
         rest = [leaf for leaf, is_traced in zip(self._leaves, traced, strict=True) if not is_traced]
-        self.arrays, self._lengths = placement.place(own, self.arguments, self.mesh)
-        self._padded, (args, kwargs) = self.arrays, self.arguments
-        if own and self.mesh is None and (longer := arguments.padded(self.model, args)):
-            leaves = jax.tree.leaves((longer, kwargs))
-            self._padded = jax.device_put(list(filter(programs.is_numeric_array, leaves)))
-        fixed = tuple((type(leaf), leaf) for leaf in rest)
-        common = (
-            self.dtype,
-            self.fit_params,
-            _shapes(self._padded),
-            self._lengths,
-            self.mesh,
-            self.method,
-        )
-        tree = arguments.structure_in(self.arguments, self.dtype)
-        name = None if self.mesh else arguments.lasting_name(self.model, tree, rest)
-        self._name = name and repr((name, common))
+        self.arrays, self._lengths = placement.place(own, given, self.mesh)
+        self._padded, self._rows = self.arrays, arguments.common_length(given)
+        count, promised = self._rows or 0, arguments.ready_made(self.model)
+        length = arguments.padded_length(count) if own and self.mesh is None else count
+        longer = functools.cache(lambda: jax.device_put(arguments.padded(given, count)))
+        if length > count and arguments.promises_padding(self.model, given[0], count):
+            self._padded, self._rows = longer(), length
+        options = self.dtype, self.fit_params, self._lengths, self.mesh, self.method
 
-        def outline() -> Outline:
+        def traced_outline() -> tuple[Outline, bool]:
+            """With whether the trace has proved padding safe."""
+            skeleton = self._skeleton(self._padded, self._rows)
+            cells = arguments.cells_among(own, given)
+            if length > count and not promised and skeleton.observes_only(cells):
+                # The model may refuse another length in any way, and has given its warnings.
+                with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                    if skeleton.is_padded_by(padded := self._skeleton(longer(), length), cells):
+                        return padded.outline((options, _shapes(longer()))), True
             with placement.context(self.mesh):
-                return outline_of(self._run, self._padded, self.dtype, common)
+                return skeleton.outline((options, _shapes(self._padded))), False
 
+        tree, fixed = arguments.structure_in(given, self.dtype), tuple((type(a), a) for a in rest)
         if getattr(self.model, "self_contained", False) and _hashable(fixed):
-            key: Any = self.model, tree, fixed, common
-            self.outline = programs.remembered(key, outline)
+            key = self.model, tree, fixed, options, _shapes(self._padded)
+            self.outline, proved = programs.remembered(key, traced_outline)
         else:
-            self.outline = outline()
+            self.outline, proved = traced_outline()
+        if proved:
+            self._padded, self._rows = longer(), length
+        name = arguments.lasting_name(self.model, tree, rest) or self.outline.digest
+        self._name = None if self.mesh else name and repr((name, options, _shapes(self._padded)))
 
-    def _run(self, choose: Callable[..., Array], arrays: list[Array] | None) -> Run:
+    def _skeleton(self, arrays: Sequence[ArrayLike], rows: int | None) -> Skeleton:
+        with placement.context(self.mesh):
+            return Skeleton(self._run, arrays, self.dtype, rows)
+
+    def _is_unchanged(self) -> bool:
+        """Whether the model still gives the trace that names its stored programs."""
+        plain = self.unplanned
+        return plain._skeleton(plain._padded, plain._rows).digest() == self.outline.digest
+
+    def _run(self, choose: Choose, arrays: list[Array] | None) -> Run:
         leaves, nodes = self._leaves, dict[str, TableNodes]()
         if arrays is not None:
             arrays, spare = arrays[: len(self._lengths)], arrays[len(self._lengths) :]
@@ -177,20 +205,20 @@ class Problem:
         count = len(observed.data)  # the nodes may end in spare rows
         return observed.with_nodes(jax.tree.map(lambda a: a[:count], nodes or TableNodes()))
 
-    def run(self, z: Any, arrays: list[Array] | None = None) -> Run:
+    def run(self, z: Array | np.ndarray, arrays: list[Array] | None = None) -> Run:
         """The model's sites at `z`. Inside a program, pass the traced `arrays`."""
         return self._run(from_vector(z), arrays)
 
     def program(
         self,
         role: Hashable,
-        function: Callable[..., Any],
-        *example: Any,
+        function: Callable[..., PyTree],
+        *example: PyTree,
         brief: bool = False,
         padded: bool = False,
         repeated: bool = False,
         lasting: bool = True,
-    ) -> Callable[..., Any]:
+    ) -> Callable[..., PyTree]:
         """`function(*example, arrays)` compiled once for each `role`, with `arrays` filled in.
 
         The first call waits for the compiler. If `padded`, the tables may end in empty rows, so
@@ -200,17 +228,27 @@ class Problem:
         arrays = self._padded if padded else self.arrays
         variant = role, _shapes(arrays), self.nodes_structure
 
-        def begin() -> Any:
+        def begin() -> Future:
             name = repr((self._name, variant)) if self._name and lasting else None
-            lower = partial(placement.lower, example, arrays, self.mesh)
-            return programs.begin(
-                function, lower, brief, name, repeated and self is not self.unplanned
-            )
+            lower = functools.partial(placement.lower, example, arrays, self.mesh)
+            dense = repeated and self is not self.unplanned
+
+            def lower_unchanged(function: Callable[..., PyTree]) -> Lowered:
+                if not self._is_unchanged():
+                    raise _ChangedModelError
+                return lower(function)
+
+            if cache.path_of(name) is None or arguments.ready_made(self.model):
+                return programs.begin(function, lower, brief, name, dense)
+            try:
+                return programs.begin(function, lower_unchanged, brief, name, dense)
+            except _ChangedModelError:
+                return programs.begin(function, lower, brief, None, dense)
 
         with self.precision():
             future = programs.remembered((self.outline.key, variant), begin)
 
-        def call(*args: Any) -> Any:
+        def call(*args: PyTree) -> PyTree:
             with self.precision():
                 result = programs.result_of(future)(*args, arrays)
             # Programs that exchange data must not overlap.
@@ -218,11 +256,15 @@ class Problem:
 
         return call
 
-    def _small(self, role: Hashable, function: Callable[..., Any], *args: Any) -> Any:
+    def _small(self, role: Hashable, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
         return self.unplanned.program(role, function, *args, brief=True, padded=True)(*args)
 
-    def _initial(self, offset: Array, given: Any, arrays: list[Array]) -> Array:
-        def choose(site: Any, transform: Any, span: slice, shape: tuple[int, ...]) -> Array:
+    def _initial(
+        self, offset: Array, given: Mapping[str, tuple[Array, Array]], arrays: list[Array]
+    ) -> Array:
+        def choose(
+            site: sites.Site, transform: Transform, span: slice, shape: tuple[int, ...]
+        ) -> Array:
             point = sites.prior_point(site, transform, offset[span].reshape(shape))
             known, value = given[site["name"]]
             return jnp.where(known, transform.inv(value), point)
@@ -230,7 +272,9 @@ class Problem:
         free = [z.ravel() for _, z in self._run(choose, arrays).free.values()]
         return jnp.concatenate([offset[:0], *free])
 
-    def initial(self, init: Mapping[str, Any] | None = None, offset: Any = 0.0) -> np.ndarray:
+    def initial(
+        self, init: Mapping[str, npt.ArrayLike] | None = None, offset: npt.ArrayLike = 0.0
+    ) -> np.ndarray:
         """The vector with the values in `init`, and the rest `offset` from mid-prior."""
         init, slots = dict(init or {}), self.outline.slots
         if unknown := [name for name in init if name not in slots]:
@@ -267,8 +311,8 @@ class Problem:
     def linearised(self, z: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """The same at one `z`, and their Jacobians with respect to it."""
 
-        def both(z: Array, arrays: list[Array]) -> Any:
-            def twice(z: Array) -> Any:
+        def both(z: Array, arrays: list[Array]) -> tuple[Values, Values]:
+            def twice(z: Array) -> tuple[Values, Values]:
                 values = self.run(z, arrays).values()
                 return {name: value * 1.0 for name, value in values.items()}, values
 
@@ -283,9 +327,9 @@ class Problem:
         """The value alone, with the accuracy raised by `finer` or by another method."""
         return float(self.value_program(finer, method)(np.asarray(z, self.dtype)))
 
-    def value_program(self, finer: int = 0, method: str | None = None) -> Callable[..., Any]:
+    def value_program(self, finer: int = 0, method: str | None = None) -> Callable[..., PyTree]:
         """The program behind `log_likelihood`. Asking for it early lets it compile meanwhile."""
-        changes: dict[str, Any] = {}
+        changes: dict[str, sites.Change] = {}
         if finer:
             changes["accuracy"] = lambda observed: observed.accuracy + finer
         if method is not None:
@@ -300,8 +344,8 @@ class Problem:
     def count_rows(self) -> int | None:
         """How many observations hold information, or None if a bare factor hides that."""
 
-        def count(z: Array, arrays: list[Array]) -> Any:
-            total: Any = 0
+        def count(z: Array, arrays: list[Array]) -> Array | int | None:
+            total: Array | int = 0
             for site in self.run(z, arrays).data_sites().values():
                 fn = site["fn"]
                 if isinstance(fn, dist.Unit) and not fn.batch_shape:
@@ -318,11 +362,11 @@ class Problem:
         return [sites.shown(name) for name in slots if coordinates[slots[name].span].any()]
 
 
-def _shapes(arrays: list[Array]) -> Hashable:
+def _shapes(arrays: Sequence[Array | np.ndarray]) -> Hashable:
     return tuple((a.shape, a.dtype) for a in arrays)
 
 
-def _hashable(value: Any) -> bool:
+def _hashable(value: object) -> bool:
     try:
         hash(value)
     except TypeError:

@@ -5,15 +5,25 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import ndtr
 from numpyro.distributions import biject_to, constraints
+from numpyro.distributions.transforms import Transform
 from numpyro.primitives import Messenger
 
 from copulalik.observation.observed import Observed
 
 Site = dict[str, Any]
+# A site's unconstrained value, from the site, its transform, its span of z and its shape there.
+Choose = Callable[[Site, Transform, slice, tuple[int, ...]], Array]
+Change = Callable[[Observed], object]  # a new option, from the `Observed` that holds the old one
+
+
+def from_vector(z: Array | np.ndarray) -> Choose:
+    """The values that the flat vector `z` holds."""
+    return lambda _, __, span, shape: jnp.asarray(z[span]).reshape(shape)
 
 
 class Slot(NamedTuple):
@@ -27,17 +37,16 @@ class Run(Messenger):
     """One run of a model. No density is evaluated until it is asked for.
 
     Args:
-        choose: gives a site's unconstrained value from the site, its transform, its span of the
-            flat vector and its unconstrained shape.
+        choose: gives each parameter its unconstrained value.
         fit_params: whether `numpyro.param` sites are parameters, or keep their initial values.
     """
 
-    def __init__(self, choose: Callable[..., Array], fit_params: bool) -> None:
+    def __init__(self, choose: Choose, fit_params: bool) -> None:
         super().__init__()
         self.choose, self.fit_params = choose, fit_params
         self.sites: dict[str, Site] = {}
         self.slots: dict[str, Slot] = {}
-        self.free: dict[str, tuple[Any, Array]] = {}
+        self.free: dict[str, tuple[Transform, Array]] = {}
         self.size = 0
 
     def process_message(self, msg: Site) -> None:
@@ -73,20 +82,25 @@ class Run(Messenger):
             raise ValueError(f"Two sites are named {msg['name']!r}. Give each its own name.")
         self.sites[msg["name"]] = msg.copy()
 
+    def reported(self) -> list[str]:
+        """The names of the parameters and the deterministic sites."""
+        return [n for n, s in self.sites.items() if n in self.slots or s["type"] == "deterministic"]
+
     def values(self) -> dict[str, Array]:
-        """The parameters and the deterministic sites."""
-        return {
-            name: jnp.asarray(site["value"])
-            for name, site in self.sites.items()
-            if name in self.slots or site["type"] == "deterministic"
-        }
+        """Their values."""
+        return {name: jnp.asarray(self.sites[name]["value"]) for name in self.reported()}
 
     def data_sites(self) -> dict[str, Site]:
         """The sites that make up the likelihood."""
         return {name: site for name, site in self.sites.items() if _is_data(site)}
 
+    def tables(self) -> dict[str, Observed]:
+        """The `Observed` of each data site that has one."""
+        found = {name: observed_in(site["fn"]) for name, site in self.data_sites().items()}
+        return {name: table for name, table in found.items() if table is not None}
+
     def log_likelihood(
-        self, counts: Mapping[str, Array | float] | None = None, **changes: Any
+        self, counts: Mapping[str, Array | float] | None = None, **changes: Change
     ) -> Array:
         """The sum over the data sites, with `changes` made to each `Observed`.
 
@@ -127,14 +141,14 @@ def _is_data(site: Site) -> bool:
     return not (isinstance(site["fn"], dist.Unit) and site["name"].endswith("_prior"))
 
 
-def observed_in(fn: Any) -> Observed | None:
+def observed_in(fn: dist.Distribution) -> Observed | None:
     """The `Observed` under any plates and masks, if there is one."""
     while isinstance(fn, dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent):
         fn = fn.base_dist
     return fn if isinstance(fn, Observed) else None
 
 
-def with_observed(fn: Any, observed: Observed) -> Any:
+def with_observed(fn: dist.Distribution, observed: Observed) -> dist.Distribution:
     """`fn` with another `Observed` under its plates and masks."""
     if isinstance(fn, Observed):
         return observed
@@ -143,14 +157,14 @@ def with_observed(fn: Any, observed: Observed) -> Any:
     return wrapper
 
 
-def changed(fn: Any, changes: dict[str, Callable[[Observed], Any]]) -> Any:
-    """`fn` with new options of its `Observed`, if it has one. Each comes from the old one."""
+def changed(fn: dist.Distribution, changes: dict[str, Change]) -> dist.Distribution:
+    """`fn` with new options of its `Observed`, if it has one."""
     if not changes or (old := observed_in(fn)) is None:
         return fn
     return with_observed(fn, old.replace(**{key: new(old) for key, new in changes.items()}))
 
 
-def log_density(site: Site, **changes: Callable[[Observed], Any]) -> Array:
+def log_density(site: Site, **changes: Change) -> Array:
     """A site's total, with `changes` made to any `Observed`."""
     terms = changed(site["fn"], changes).log_prob(site["value"])
     return jnp.sum(terms if site["scale"] is None else site["scale"] * terms)
@@ -163,7 +177,7 @@ def log_rows(site: Site) -> Array:
     return terms.reshape(len(terms), -1).sum(1) if terms.ndim else terms
 
 
-def prior_point(site: Site, transform: Any, offset: Array) -> Array:
+def prior_point(site: Site, transform: Transform, offset: Array) -> Array:
     """An unconstrained value about `offset` standard deviations from the middle of the prior.
 
     Drawing from the prior would do as well, but random generators are slow to compile.
