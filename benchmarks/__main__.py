@@ -8,6 +8,7 @@ import sys
 NAMES = (
     "likelihoods",
     "planning",
+    "own_models",
     "rectangles",
     "regression",
     "relations",

@@ -1,5 +1,6 @@
 """The result of `fit_copula`."""
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,12 +13,13 @@ from copulalik.analyses import selection_options
 from copulalik.analyses.copula.algorithms import dispatch
 from copulalik.analyses.copula.conditional import Conditional, conditional_of
 from copulalik.analyses.copula.estimation import estimate
-from copulalik.analyses.copula.families import FAMILIES
+from copulalik.analyses.copula.families import FAMILIES, FLEXIBLE
 from copulalik.analyses.copula.imputation import filling
 from copulalik.analyses.copula.imputation.source_table import SourceTable
 from copulalik.analyses.copula.numpy_copula import NumpyCopula, numpy_copula_of
 from copulalik.data import Measurements
 from copulalik.data.inputs import Numbers, Source
+from copulalik.inference.errors import resampling
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.objective import Objective
 from copulalik.inference.progress import shown
@@ -164,18 +166,40 @@ class CopulaFit(Fit):
             total = len(next(iter(pooled.values())))
             picks = rng.choice(total, count, replace=count > total)
             return [self.replace(params={n: a[i] for n, a in pooled.items()}) for i in picks]
-        settings = {**self.settings, "standard_errors": False, "check_accuracy": False}
-        settings["errors"] = "hessian"  # these weights need no check
-        settings.setdefault("width", "paper")  # for a fit saved when there was no other rule
-        weight = np.ones(len(self.data)) if self.data.weight is None else self.data.weight
-        if self.method == "moment":  # whatever "auto" stands for today
-            settings["method"] = "moment"
-        with warnings.catch_warnings(), shown("Refitting", settings.get("progress", True)):
-            warnings.simplefilter("ignore", FitWarning)
-            factors = rng.dirichlet(np.ones(len(weight)), count) * len(weight)
-            refits = (estimate(self.data.replace(weight=weight * f), settings) for f in factors)
-            found = [fit.extended(CopulaFit, **fields) for fit, fields in refits]
+        with shown("Refitting", self.settings.get("progress", True)):
+            resampled = self._resampled(count, copy.deepcopy(rng))
+            factors = resampling.bayesian(np.ones(len(self.data), bool), count, rng)
+            found = [fit or self._refitted(f) for fit, f in zip(resampled, factors, strict=True)]
         if failed := [fit for fit in found if not fit.converged]:
             message = f"{len(failed)} of {count} refits did not converge. {failed[0].warnings[0]}"
             checks.finish(self.replace(warnings=(message,)), check_accuracy=False)
         return found
+
+    def _resampled(self, count: int, rng: np.random.Generator) -> list["CopulaFit | None"]:
+        """The Bayesian bootstrap's maxima; None for each that only a whole refit can give.
+
+        Ranks, and the width and grouping of a mixture, are estimated outside the objective.
+        """
+        root, flexible = self.point_root, any(family in FLEXIBLE for family, _ in self.layout)
+        if flexible or not self.converged or root is None or not root.size:
+            return [None] * count
+        problem, point = self._fitted()
+        points, *_, doubts = resampling.resampled_maxima(self, resampling.bayesian, count, rng)
+        reached = ~np.isnan(points).any(1) & (not doubts)
+        values = problem.values(np.where(reached[:, None], points, point))
+        return [
+            self.replace(params={name: values[name][i] for name in self.params}) if found else None
+            for i, found in enumerate(reached)
+        ]
+
+    def _refitted(self, factors: np.ndarray) -> "CopulaFit":
+        """The whole analysis again, with each row's weight multiplied by its factor."""
+        settings = {**self.settings, "standard_errors": False, "check_accuracy": False}
+        settings["errors"] = "hessian"  # these weights need no check
+        settings.setdefault("width", "paper")  # for a fit saved when there was no other rule
+        if self.method == "moment":  # whatever "auto" stands for today
+            settings["method"] = "moment"
+        weight = factors if self.data.weight is None else self.data.weight * factors
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            fit, fields = estimate(self.data.replace(weight=weight), settings)
+        return fit.extended(CopulaFit, **fields)

@@ -55,3 +55,13 @@ def test_tables_are_resampled_apart_or_together():
     assert together.stderr["difference"] < 1e-3
     with pytest.raises(ValueError, match="did not converge"):
         cl.bootstrap(fit.replace(converged=False))
+
+
+def test_replicates_are_the_maxima_under_dirichlet_weights():
+    rng = np.random.default_rng(0)
+    x, weight = rng.normal(size=40), rng.integers(1, 4, 40)
+    fit = cl.fit_copula(cl.Measurements(x, weight=weight, names="x"), "normal")
+    weights = weight * np.random.default_rng(3).dirichlet(np.ones(40), 5)
+    assert_allclose(fit.replicates(5, seed=3)["x.loc"], weights @ x / weights.sum(1), atol=3e-4)
+    refits = fit.replace(point_root=None).replicates(5, seed=3)  # as without a regular maximum
+    assert_allclose(refits["x.loc"], weights @ x / weights.sum(1), atol=1e-6)

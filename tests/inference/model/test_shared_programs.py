@@ -114,7 +114,10 @@ def test_other_terms_and_options_that_depend_on_the_rows_prevent_padding():
     def by_length(x, group, data):
         model_of(line, accuracy=1 + (len(data) < 25))(x, group, data)
 
-    scaled = numpyro.handlers.scale(plain, np.linspace(1, 2, 21))
+    def scaled(x, group, data):
+        with numpyro.handlers.scale(scale=np.linspace(1, 2, 21)):
+            cl.observe("y", dist.Normal(), data)
+
     selected = model_of(line, selection=cl.Truncation(lower={"y": -20.0}))
     assert not any(map(is_padded, (with_another_site, by_length, scaled, selected)))
 
