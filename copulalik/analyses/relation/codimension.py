@@ -8,6 +8,7 @@ import numpy as np
 
 from copulalik.analyses.relation.fitting import RelationFit, fit_relation
 from copulalik.data import Measurements, read
+from copulalik.data.inputs import Source
 from copulalik.inference.progress import shown
 from copulalik.inference.result.fit import FitWarning
 
@@ -46,7 +47,11 @@ class CodimChoice:
 
 
 def choose_codim(
-    data: Any, *, along: str = "normal", isotropic: bool | None = None, **options: Any
+    data: "Measurements | Source",
+    *,
+    along: str = "normal",
+    isotropic: bool | None = None,
+    **options: Any,
 ) -> CodimChoice:
     """Compare every codimension by BIC, as proper densities of the same K variables.
 

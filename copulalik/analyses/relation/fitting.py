@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 from scipy.special import poch
 
 from copulalik.analyses import selection_options
@@ -18,6 +19,7 @@ from copulalik.analyses.relation.model import Choices, Guess, relation_model
 from copulalik.data import Measurements, read
 from copulalik.data.arrays import floats
 from copulalik.data.indexes import by_pair, by_variable
+from copulalik.data.inputs import Source
 from copulalik.data.problems import listed
 from copulalik.inference.errors import sandwich
 from copulalik.inference.errors.bootstrap import Bootstrap
@@ -26,6 +28,7 @@ from copulalik.inference.nuts.driver import nuts
 from copulalik.inference.optimise.driver import map_estimate, mle
 from copulalik.inference.result import basis, checks
 from copulalik.inference.result.fit import Fit, FitWarning
+from copulalik.likelihood.cells.noise import NoiseOption
 from copulalik.populations.relations.subspace import FLAT, Subspace
 
 INFERENCE: dict[str, Callable[..., Fit]] = {"mle": mle, "map": map_estimate, "nuts": nuts}
@@ -75,21 +78,21 @@ class RelationFit(Fit):
 
 
 def fit_relation(
-    data: Any,
+    data: "Measurements | Source",
     *,
     codim: int = 1,
     along: str = "flat",
     inference: str = "nuts",
     limits: str | Sequence[str] | Mapping[str, str] | None = None,
-    metric: Any = None,
+    metric: ArrayLike | None = None,
     components: int | None = None,
     isotropic: bool = False,
     bootstrap: int = 0,
     mode_in: str = "slope",
     priors: Mapping[str, dist.Distribution] | None = None,
-    init: Mapping[str, Any] | None = None,
+    init: Mapping[str, ArrayLike] | None = None,
     method: str = "auto",
-    noise: Any = None,
+    noise: NoiseOption = None,
     selection: Any = None,
     accuracy: int = 1,
     **options: Any,
@@ -208,7 +211,7 @@ def fit_relation(
 
 def _check_options(
     data: Measurements,
-    codim: Any,
+    codim: int,
     along: str,
     inference: str,
     components: int | None,

@@ -5,7 +5,6 @@ distribution. That costs a second fit, which is spared where a first-order estim
 """
 
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ _ENOUGH = 5  # resamples for each coordinate, to give a covariance
 
 
 def flat_warnings(
-    fit: Fit, resampled: Bootstrap | None, refit_options: dict[str, Any]
+    fit: Fit, resampled: Bootstrap | None, refit_options: dict[str, object]
 ) -> list[str]:
     """A warning if a flat relation's `fit` lies over half a standard error from a proper one."""
     if fit.problem is None or fit.point is None or (found := _placement(fit, resampled)) is None:

@@ -1,10 +1,10 @@
 """What `fit_relation` does before it fits: read the options, check the table, guess a relation."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from copulalik.analyses.informative import BEYOND_DOUBT, informative, marks
 from copulalik.analyses.relation.model import Guess
@@ -24,7 +24,12 @@ MEANINGS = {
 }
 
 
-def read_limits(limits: Any, data: Measurements, codim: int, flat: bool) -> tuple[str, ...]:
+def read_limits(
+    limits: str | Sequence[str | None] | Mapping[str, str | None] | None,
+    data: Measurements,
+    codim: int,
+    flat: bool,
+) -> tuple[str, ...]:
     """One reading for each variable. A flat relation has no default."""
     if not isinstance(limits, Mapping):
         each = [limits] * len(data.names) if limits is None or isinstance(limits, str) else limits
@@ -148,7 +153,7 @@ def _sound_readings(data: Measurements, codim: int, flat: bool) -> list[str]:
     ]
 
 
-def _axes_of(init: Mapping[str, Any], codim: int, inverse: np.ndarray) -> np.ndarray:
+def _axes_of(init: Mapping[str, ArrayLike], codim: int, inverse: np.ndarray) -> np.ndarray:
     """Orthonormal rows, the normals first, of the relation with the given slopes."""
     slope, free = np.asarray(unmasked(init.get("slope", np.nan)), float), len(inverse) - codim
     if set(init) != {"slope"} or slope.size != codim * free or not np.isfinite(slope).all():
@@ -161,7 +166,7 @@ def _axes_of(init: Mapping[str, Any], codim: int, inverse: np.ndarray) -> np.nda
 
 
 def first_guess(
-    data: Measurements, metric: Any, codim: int, init: Mapping[str, Any] | None
+    data: Measurements, metric: ArrayLike | None, codim: int, init: Mapping[str, ArrayLike] | None
 ) -> Guess:
     """The principal axes of the table, which turn and stretch with it."""
     data, size = informative(data), len(data.names)

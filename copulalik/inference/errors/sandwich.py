@@ -16,7 +16,7 @@ from copulalik.inference.model import arguments
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.model.row_terms import row_weights
 from copulalik.inference.model.sites import log_rows
-from copulalik.inference.objective import LASSO
+from copulalik.inference.objective import LASSO, Root, Vector
 from copulalik.inference.planning.planner import as_fitted
 from copulalik.inference.result.fit import Fit, visible
 
@@ -91,7 +91,7 @@ def _terms(problem: Problem, z: Array, arrays: list[Array]) -> dict[str, Array]:
     return {name: log_rows(site) for name, site in problem.run(z, arrays).data_sites().items()}
 
 
-def _scores(problem: Problem, z: np.ndarray, root: np.ndarray, rows: _Rows) -> np.ndarray:
+def _scores(problem: Problem, z: Vector, root: Root, rows: _Rows) -> np.ndarray:
     """(N, M) slopes of the rows' log likelihoods along the columns of `root`."""
 
     def slopes(z: Array, direction: Array, arrays: list[Array]) -> dict[str, Array]:
@@ -108,7 +108,7 @@ def _root_of(scores: np.ndarray) -> np.ndarray:
     return np.transpose(np.linalg.qr(scores, mode="r"))
 
 
-def _stderr(fit: Fit, root: np.ndarray) -> dict[str, np.ndarray]:
+def _stderr(fit: Fit, root: Root) -> dict[str, np.ndarray]:
     """The delta method with another covariance. An error that was unknown stays so."""
     problem, point = fit._fitted()
     jacobians = problem.linearised(point)[1]
@@ -127,7 +127,7 @@ def with_sandwich(fit: AnyFit) -> AnyFit:
     return fit.replace(stderr=visible(_stderr(fit, root)), point_root=root, errors="sandwich")
 
 
-def _at_maximum(fit: Fit, root: np.ndarray, rows: _Rows) -> Iterator[Arrays]:
+def _at_maximum(fit: Fit, root: Root, rows: _Rows) -> Iterator[Arrays]:
     """Sandwich errors with a row as one object, and then as so many repeats."""
     scores = _scores(as_fitted(fit), fit._fitted()[1], root, rows)
     for repeats in (np.ones(len(scores)), rows.weight):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from copulalik.inference.objective import Point
+from copulalik.inference.objective import Point, Root, Vector
 from copulalik.inference.optimise import curvature, search
 from copulalik.inference.planning.planner import as_fitted
 from copulalik.inference.result.fit import Fit
@@ -16,7 +16,7 @@ def has_maximum(fit: Fit) -> bool:
     )
 
 
-def covariance_root(fit: Fit) -> np.ndarray:
+def covariance_root(fit: Fit) -> Root:
     """The root behind the fit's standard errors or, if it kept none, that of its objective."""
     (problem, point), objective = fit._fitted(), fit._maximised()
     if fit.point_root is not None:
@@ -24,7 +24,7 @@ def covariance_root(fit: Fit) -> np.ndarray:
     assert objective is not None
     smooth, costs = objective.compile(as_fitted(fit)), objective.costs(problem)
 
-    def loss(z: np.ndarray) -> Point:
+    def loss(z: Vector) -> Point:
         at = smooth(z)
         return at._replace(value=at.value + costs @ np.abs(z), grad=at.grad + costs * np.sign(z))
 

@@ -5,16 +5,16 @@ such as taking a mean, gives what it gives on one device.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from numpy.typing import ArrayLike
 
 from copulalik._jax.sharding import AXIS
 
-Devices = int | str | Sequence[Any] | None
+Devices = int | str | Sequence[jax.Device] | None
 
 
 def mesh_of(devices: Devices) -> Mesh | None:
@@ -31,7 +31,7 @@ def mesh_of(devices: Devices) -> Mesh | None:
                 "CPU devices, set JAX_NUM_CPU_DEVICES before starting Python."
             )
         devices = jax.local_devices()[:devices]
-    listed: list[Any] = list(devices) if isinstance(devices, Sequence) else []
+    listed = list(devices) if isinstance(devices, Sequence) else []
     if not (all(isinstance(d, jax.Device) for d in listed) and 0 < len(set(listed)) == len(listed)):
         raise ValueError(
             f'devices is {devices!r}. Give "all", a number, or a list of distinct JAX devices.'
@@ -53,7 +53,7 @@ def by_rows(mesh: Mesh) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec(AXIS))
 
 
-def spread(array: Any, mesh: Mesh, split: bool) -> Array:
+def spread(array: ArrayLike, mesh: Mesh, split: bool) -> Array:
     """`array` on the mesh. If it is `split`, zeros fill up the last devices."""
     array = np.asarray(array)
     if not split:

@@ -1,9 +1,8 @@
 """Notice when float32 is too coarse for a fit."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from copulalik._jax.programs import is_numeric_array
 from copulalik.data.float32_check import locations, unresolved
@@ -13,7 +12,7 @@ from copulalik.inference.model import arguments
 _REMEDY = "Subtract a typical value and divide by a typical spread, or fit in float64"
 
 
-def check_arguments(given: Any) -> None:
+def check_arguments(given: PyTree) -> None:
     """Refuse columns whose numbers float32 cannot tell apart, or cannot square."""
     for table in arguments.tables_in(given):
         lost = unresolved(locations(table), np.asarray(table.error))

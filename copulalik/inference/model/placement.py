@@ -1,19 +1,21 @@
 """Put a problem's arrays and programs on one device, several devices or several processes."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import jax
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.stages import Lowered
+from jaxtyping import PyTree
 
 from copulalik._jax import programs
 from copulalik.inference.model import arguments, devices, processes
 
 
 def place(
-    arrays: list[Any], given: Any, mesh: Mesh | None
+    arrays: Sequence[np.ndarray], given: PyTree, mesh: Mesh | None
 ) -> tuple[list[Array], tuple[int | None, ...]]:
     """The arrays among the arguments `given`, and the true length of each that was split."""
     if mesh is None:
@@ -31,21 +33,24 @@ def place(
     return [devices.spread(a, mesh, n is not None) for a, n in pairs], lengths
 
 
-def by_rows(arrays: list[Any], mesh: Mesh | None) -> list[Array]:
+def by_rows(arrays: Sequence[np.ndarray], mesh: Mesh | None) -> list[Array]:
     """Arrays that each have an entry for every row, shared among any devices as the rows are."""
     if mesh is None:
         return jax.device_put(arrays, may_alias=True)
     return [devices.spread(a, mesh, True) for a in arrays]
 
 
-def context(mesh: Mesh | None) -> Any:
+def context(mesh: Mesh | None) -> AbstractContextManager[object]:
     """The context in which the likelihood shares its rows among the mesh's devices."""
     return nullcontext() if mesh is None else jax.set_mesh(mesh)
 
 
 def lower(
-    example: tuple[Any, ...], arrays: list[Array], mesh: Mesh | None, function: Callable[..., Any]
-) -> Any:
+    example: tuple[PyTree, ...],
+    arrays: list[Array],
+    mesh: Mesh | None,
+    function: Callable[..., PyTree],
+) -> Lowered:
     """`function(*example, arrays)`, lowered. Every device gets the whole result."""
     if mesh is None:
         return jax.jit(function).lower(*example, arrays)

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -125,7 +125,7 @@ class Problem:
         return other
 
     @property
-    def arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    def arguments(self) -> tuple[tuple[PyTree, ...], dict[str, PyTree]]:
         """The model's positional and keyword arguments."""
         return jax.tree.unflatten(self._tree, self._leaves)
 

@@ -2,20 +2,21 @@
 
 import functools
 import hashlib
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from copulalik._jax.programs import is_numeric_array
 from copulalik._jax.sharding import AXIS, all_gather
 from copulalik.data.fields import OPTIONAL, Layout
 from copulalik.data.measurements import Measurements
 from copulalik.inference.model import devices
-from copulalik.inference.model.arguments import is_table, ready_made, tables_in
+from copulalik.inference.model.arguments import Model, is_table, ready_made, tables_in
 
 
 def several(mesh: Mesh | None) -> bool:
@@ -23,16 +24,16 @@ def several(mesh: Mesh | None) -> bool:
     return mesh is not None and len(mesh.local_devices) < mesh.size
 
 
-def _gathered(numbers: Any) -> np.ndarray:
+def _gathered(numbers: ArrayLike) -> np.ndarray:
     return all_gather(np.asarray(numbers, np.int32))
 
 
-def _digest(item: Any) -> np.ndarray:
+def _digest(item: object) -> np.ndarray:
     content = np.asarray(item).tobytes() if is_numeric_array(item) else repr(item).encode()
     return np.frombuffer(hashlib.sha256(content).digest(), np.int32)
 
 
-def agree(item: Any, what: str, remedy: str) -> None:
+def agree(item: object, what: str, remedy: str) -> None:
     """Raise in every process unless all hold the same `item`."""
     if np.ptp(_gathered(_digest(item)).astype(np.int64), axis=0).any():
         raise ValueError(f"The processes differ in {what}. {remedy}.")
@@ -43,7 +44,7 @@ def longest(seconds: float) -> float:
     return float(_gathered(min(1 + 1e3 * seconds, 1e9)).max()) / 1e3
 
 
-def with_common_layout(model: Any, arguments: Any) -> Any:
+def with_common_layout(model: Model, arguments: PyTree) -> PyTree:
     """The arguments, with each table prepared for the kinds of cell that any process holds."""
     if ready_made(model):
         raise ValueError(
@@ -64,7 +65,7 @@ def with_common_layout(model: Any, arguments: Any) -> Any:
     return jax.tree.map(lambda x: widened(x) if is_table(x) else x, arguments, is_leaf=is_table)
 
 
-def row_counts(arguments: Any) -> list[np.ndarray | None]:
+def row_counts(arguments: PyTree) -> list[np.ndarray | None]:
     """For each array, how many of its rows each process holds; None if all hold the same whole."""
     flagged = jax.tree.map(
         lambda x: jax.tree.map(lambda _: is_table(x), x), arguments, is_leaf=is_table
@@ -94,7 +95,7 @@ def row_counts(arguments: Any) -> list[np.ndarray | None]:
     return [np.array(n) if n in rows else None for n in lengths]
 
 
-def joined(array: Any, counts: np.ndarray, mesh: Mesh) -> Array:
+def joined(array: np.ndarray, counts: np.ndarray, mesh: Mesh) -> Array:
     """All processes' rows in order, laid out as `devices.spread` would lay out the whole."""
     owners = np.array([device.process_index for device in mesh.devices])
     shares = np.bincount(owners)
@@ -104,7 +105,7 @@ def joined(array: Any, counts: np.ndarray, mesh: Mesh) -> Array:
     firsts = (np.cumsum(counts) - counts)[owners] + offsets
     sizes = np.clip(counts[owners] - offsets, 0, held)
 
-    def block(at: Any) -> np.ndarray:
+    def block(at: tuple[slice, ...]) -> np.ndarray:
         offset = offsets[at[0].start // held]
         return devices.filled(np.asarray(array)[offset : offset + held], held)
 
@@ -133,5 +134,6 @@ def _levelled(blocks: Array, firsts: Array, sizes: Array, mesh: Mesh, even: int)
         return jax.lax.fori_loop(0, mesh.size, turn, (block, empty))[1]
 
     rows, whole = devices.by_rows(mesh).spec, devices.whole(mesh).spec
-    specs: dict[str, Any] = {"in_specs": (rows, whole, whole), "out_specs": rows}
-    return jax.shard_map(level, mesh=mesh, check_vma=False, **specs)(blocks, firsts, sizes)
+    specs = rows, whole, whole
+    levelled = jax.shard_map(level, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+    return levelled(blocks, firsts, sizes)

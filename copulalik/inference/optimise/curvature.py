@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from copulalik.inference.objective import Loss, Point
+from copulalik.inference.objective import Loss, Point, Root, Vector
 
 _WEAK = 1e-3  # eigenvalue, at unit diagonal, below which a direction is measured on its own
 _LONG = 0.02  # rise of the loss over a step that is no longer small against a standard error
@@ -18,17 +18,17 @@ class Probe(NamedTuple):
 
     length: float
     kind: str  # "smooth", "rough" (not a parabola), "edge" (no rise on one side) or "flat"
-    slope: np.ndarray  # of the gradient, per unit length
+    slope: Vector  # of the gradient, per unit length
     sides: tuple[Point, Point]
 
 
 class Curvature(NamedTuple):
     """The shape of the loss about a point."""
 
-    root: np.ndarray  # (D, M): root @ root.T is the covariance in the directions that have one
-    movable: np.ndarray  # the same with the kinked coordinates held
-    null: np.ndarray  # (D, S): combinations of coordinates that the data leave free
-    widths: np.ndarray  # each coordinate's standard error with the others held
+    root: Root  # root @ root.T is the covariance in the directions that have one
+    movable: Root  # the same with the kinked coordinates held
+    null: Root  # combinations of coordinates that the data leave free
+    widths: Vector  # each coordinate's standard error with the others held
     probes: list[Probe]
     lowest: Point
 
@@ -37,7 +37,7 @@ class Curvature(NamedTuple):
         return np.array([probe.kind == kind for probe in self.probes], bool)
 
 
-def probe(loss: Loss, at: Point, direction: np.ndarray, length: float, target: float) -> Probe:
+def probe(loss: Loss, at: Point, direction: Vector, length: float, target: float) -> Probe:
     """Find a step whose length times the change of slope is within a factor 10 of `target`."""
     short, long = 0.0, np.inf
     for attempt in range(40):
@@ -69,7 +69,7 @@ def probe(loss: Loss, at: Point, direction: np.ndarray, length: float, target: f
     return Probe(length, kind, (sides[0].grad - sides[1].grad) / (2 * length), sides)
 
 
-def _axis_probe(loss: Loss, at: Point, axis: np.ndarray, length: float, target: float) -> Probe:
+def _axis_probe(loss: Loss, at: Point, axis: Vector, length: float, target: float) -> Probe:
     near = probe(loss, at, axis, length, target)
     if near.kind == "rough" and target > _LONG:
         # Over a long step, such as float32 needs, mere skewness looks like a kink.
@@ -88,7 +88,7 @@ def _axis_probe(loss: Loss, at: Point, axis: np.ndarray, length: float, target: 
     return near._replace(slope=(ahead.grad - behind.grad) / (2 * length) if usable else wide.slope)
 
 
-def widths(loss: Loss, at: Point, guesses: np.ndarray) -> np.ndarray:
+def widths(loss: Loss, at: Point, guesses: Vector) -> Vector:
     """Roughly how far each coordinate can move before its slope has changed appreciably."""
     found = guesses.copy()
     for i, axis in enumerate(np.eye(len(guesses))):
@@ -100,7 +100,7 @@ def widths(loss: Loss, at: Point, guesses: np.ndarray) -> np.ndarray:
     return found
 
 
-def widths_by_span(loss: Loss, point: Point, guesses: np.ndarray, spans: list[slice]) -> np.ndarray:
+def widths_by_span(loss: Loss, point: Point, guesses: Vector, spans: list[slice]) -> Vector:
     """Rough standard errors of all coordinates, from a probe of one in each span."""
     found = guesses.copy()
     chosen = np.array([(span.start + span.stop) // 2 for span in spans], int)
@@ -117,7 +117,7 @@ def widths_by_span(loss: Loss, point: Point, guesses: np.ndarray, spans: list[sl
     return found
 
 
-def measure(loss: Loss, at: Point, guesses: np.ndarray, target: float) -> Curvature:
+def measure(loss: Loss, at: Point, guesses: Vector, target: float) -> Curvature:
     """The curvature at a point, given `guesses` of the coordinates' standard errors."""
     axes = np.eye(len(guesses))
     probes = [
@@ -146,8 +146,8 @@ def measure(loss: Loss, at: Point, guesses: np.ndarray, target: float) -> Curvat
 def _factor(
     loss: Loss,
     at: Point,
-    basis: np.ndarray,
-    slopes: np.ndarray,
+    basis: Root,
+    slopes: Root,
     target: float,
     seen: list[Point],
 ) -> tuple[np.ndarray, np.ndarray]:

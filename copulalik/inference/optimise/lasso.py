@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from copulalik.inference.objective import Loss, Point
+from copulalik.inference.objective import Loss, Point, Vector
 
 
 def lasso_descent(
-    loss: Loss, point: Point, widths: np.ndarray, costs: np.ndarray, steps: int
+    loss: Loss, point: Point, widths: Vector, costs: Vector, steps: int
 ) -> tuple[Point, bool]:
     """Minimise the loss plus Σ costs·|z|. The result's value includes that sum.
 

@@ -6,7 +6,7 @@ point then says nothing, so a parabola is fitted to values a standard error or t
 
 import numpy as np
 
-from copulalik.inference.objective import Loss, Point
+from copulalik.inference.objective import Loss, Point, Vector
 from copulalik.inference.optimise.search import Minimum, descent
 
 NOTE = (
@@ -16,7 +16,7 @@ NOTE = (
 _DESCENTS, _ROUNDS = 12, 6
 
 
-def _reach(loss: Loss, at: Point, step: np.ndarray) -> np.ndarray:
+def _reach(loss: Loss, at: Point, step: Vector) -> np.ndarray:
     """`step`, lengthened until the value rises by about 1 on both sides."""
     for _ in range(40):
         if not min(loss(at.z + sign * step).value for sign in (1, -1)) < at.value + 1:

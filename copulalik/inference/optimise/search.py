@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.objective import Loss, Point, Root
+from copulalik.inference.objective import Loss, Point, Root, Vector
 from copulalik.inference.optimise import curvature
 from copulalik.inference.optimise.curvature import Curvature
 from copulalik.inference.optimise.quasi_newton import bfgs
@@ -45,7 +45,7 @@ def not_converged(steps: int) -> str:
     )
 
 
-def prior_widths(problem: Problem) -> np.ndarray:
+def prior_widths(problem: Problem) -> Vector:
     """The spread of each coordinate's prior: a first guess that carries the user's units."""
     spread = np.abs(problem.initial(offset=0.5) - problem.initial(offset=-0.5))
     return np.where(spread > 0, spread, 1.0)
@@ -97,7 +97,7 @@ def descent(loss: Loss, start: Point, root: Root, steps: int, gain: float) -> tu
 def minimise(
     loss: Loss,
     point: Point,
-    guesses: np.ndarray,
+    guesses: Vector,
     dtype: np.dtype,
     *,
     max_steps: int,
@@ -144,7 +144,7 @@ def minimise(
     return Minimum(point, shape, distance, reached, steps)
 
 
-def _polish(loss: Loss, point: Point, root: np.ndarray, slack: float) -> tuple[Point, float]:
+def _polish(loss: Loss, point: Point, root: Root, slack: float) -> tuple[Point, float]:
     """Newton steps, judged by the gradient, which keeps its digits after the value has none."""
     distance = float(np.linalg.norm(point.grad @ root))
     for _ in range(8):

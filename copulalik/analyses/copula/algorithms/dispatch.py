@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from copulalik.analyses.copula import checks as copula_checks
 from copulalik.analyses.copula import constraint_options
@@ -34,7 +35,7 @@ CHOICES = (*INFERENCE, "em")
 _WIDE = 6  # variables, from which the likelihood through the E-step is much the faster
 
 
-def is_plain(data: Measurements, likelihood: Mapping[str, Any]) -> bool:
+def is_plain(data: Measurements, likelihood: Mapping[str, object]) -> bool:
     """Whether the likelihood is that of exact values and gaps, with nothing added."""
     added = [likelihood[key] for key in likelihood.keys() - {"method", "noise", "accuracy"}]
     return not any((*data.layout.noisy, *data.layout.limited, *(x is not None for x in added)))
@@ -44,8 +45,8 @@ def run(
     data: Measurements,
     design: CopulaDesign,
     inference: str,
-    likelihood: dict[str, Any],
-    init: Mapping[str, Any],
+    likelihood: dict[str, object],
+    init: Mapping[str, ArrayLike],
     options: Mapping[str, Any],
 ) -> tuple[Fit, dict[str, Any]]:
     """The fit, whose warnings have been issued, and any further fields of its `CopulaFit`."""
@@ -141,7 +142,9 @@ def _centres(design: CopulaDesign) -> list[list[str]]:
     ]
 
 
-def _check_options(function: Callable[..., Any], options: Mapping[str, Any], case: str) -> None:
+def _check_options(
+    function: Callable[..., object], options: Mapping[str, object], case: str
+) -> None:
     parameters = inspect.signature(function).parameters.values()
     known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
     if unknown := [name for name in options if name not in known]:

@@ -1,7 +1,6 @@
 """Monte Carlo ECM for a Gaussian copula with gaps (Kertel & Pauly 2022, Algorithm 2)."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -93,7 +92,7 @@ def _iterate(
     corr, regrouping = correlation_at(z), bool(task.centres)
     rounding = 20 * np.finfo(problem.dtype).eps * max(abs(start.value), 1.0) / task.factor
 
-    records: list[dict[str, Any]] = []
+    records: list[dict[str, np.ndarray | float]] = []
 
     def record(z: np.ndarray, corr: np.ndarray, log_likelihood: float, blocks: int) -> None:
         state = {"log_likelihood": log_likelihood, "samples": blocks * steps.block}

@@ -1,19 +1,24 @@
 """The compiled steps of Monte Carlo ECM. Draws come in blocks, so any sample size shares them."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
 from copulalik.analyses.copula.algorithms import direct
 from copulalik.inference.model import sites
-from copulalik.inference.objective import Loss, Point, as_point
+from copulalik.inference.objective import Loss, Point, Vector, as_point
 from copulalik.likelihood.closed import gaps
 from copulalik.likelihood.row import map_columns
 from copulalik.numerics.gaussian import condition_precision
 from copulalik.populations.marginals.marginal import Marginal
+
+Precision = Float[Array, "variables variables"]
+Places = Int[Array, "variables gaps"]  # the rows of each column's gaps; beyond the table for none
+Draws = Float[Array, "variables gaps block"]
 
 
 def matched_noise(rng: np.random.Generator, count: int, size: int, rows: int) -> np.ndarray:
@@ -42,10 +47,16 @@ class Steps:
         self.places = np.where(real, first, len(value)).T.astype(np.int32)  # each column's gaps
         self.block = 2 * max(10, self.width + 2)
 
-    def _call(self, function: Any, z: np.ndarray, corr: np.ndarray, *rest: Any) -> Any:
+    def _call(
+        self,
+        function: Callable[..., PyTree],
+        z: Vector,
+        corr: np.ndarray,
+        *rest: np.ndarray | Array,
+    ) -> PyTree:
         dtype = self.problem.dtype
         args = z.astype(dtype), np.linalg.inv(corr).astype(dtype), self.table, self.places, *rest
-        role = function.__name__, self.width, self.places.shape, self.task.objective.priors
+        role = function.__name__, self.width, self.places.shape
         return self.problem.program(role, function, *args)(*args)
 
     def _scored(self, run: sites.Run, table: gaps.Gaps) -> tuple[list[Marginal], Array, Array]:
@@ -53,18 +64,26 @@ class Steps:
         scores, log_slopes = gaps.scored(marginals, table.value.T)
         return marginals, scores.T, log_slopes.sum(0) @ table.weight
 
-    def _expect(self, z: Array, precision: Array, table: gaps.Gaps, _: Array, arrays: Any) -> Any:
+    def _expect(
+        self, z: Array, precision: Precision, table: gaps.Gaps, _: Array, arrays: list[Array]
+    ) -> tuple[Array, Array]:
         _marginals, scores, log_slope = self._scored(self.problem.run(z, arrays), table)
         log_density, products = gaps.log_scores(precision, scores, table)
         return log_density + log_slope, products
 
-    def expect(self, z: np.ndarray, corr: np.ndarray) -> tuple[float, np.ndarray]:
+    def expect(self, z: Vector, corr: np.ndarray) -> tuple[float, np.ndarray]:
         """The log likelihood, and the expected mean outer product of the scores."""
         log_likelihood, products = self._call(self._expect, z, corr)
         return float(log_likelihood), np.asarray(products, float)
 
     def _draw(
-        self, z: Array, precision: Array, table: gaps.Gaps, places: Array, noise: Array, arrays: Any
+        self,
+        z: Array,
+        precision: Precision,
+        table: gaps.Gaps,
+        places: Places,
+        noise: Float[Array, "block gaps rows"],
+        arrays: list[Array],
     ) -> Array:
         marginals, scores, _ = self._scored(self.problem.run(z, arrays), table)
         columns = table.columns[:, : self.width]
@@ -81,15 +100,21 @@ class Steps:
         return jnp.where(places[..., None] < len(scores), values, jnp.nan)
 
     def draw(
-        self, z: np.ndarray, corr: np.ndarray, blocks: int, rng: np.random.Generator
-    ) -> list[Array]:
+        self, z: Vector, corr: np.ndarray, blocks: int, rng: np.random.Generator
+    ) -> list[Draws]:
         """Blocks of values for the gaps, each (K, gaps, block), by the paper's Algorithm 1."""
         noise = matched_noise(rng, blocks * self.block, self.width, len(self.table.value))
         parts = np.split(noise.astype(self.problem.dtype), blocks)
         return [self._call(self._draw, z, corr, part) for part in parts]
 
     def _complete(
-        self, z: Array, precision: Array, table: gaps.Gaps, places: Array, draws: Array, arrays: Any
+        self,
+        z: Array,
+        precision: Precision,
+        table: gaps.Gaps,
+        places: Places,
+        draws: Draws,
+        arrays: list[Array],
     ) -> Array:
         def loss(z: Array) -> Array:
             marginals, seen, log_slope = self._scored(self.problem.run(z, arrays), table)
@@ -103,10 +128,13 @@ class Steps:
         value, grad = jax.value_and_grad(loss)(z)
         return jnp.append(grad, value)
 
-    def surrogate(self, corr: np.ndarray, draws: list[Array]) -> Loss:
-        """Minus the log likelihood of the completed tables, as the marginals change (eq. 14)."""
+    def surrogate(self, corr: np.ndarray, draws: list[Draws]) -> Loss:
+        """Minus EM's Q function of the marginals (Kertel & Pauly 2022, eq. 14).
 
-        def loss(z: np.ndarray) -> Point:
+        It is the mean log likelihood of the completed tables, and not the fit's objective.
+        """
+
+        def loss(z: Vector) -> Point:
             results = [self._call(self._complete, z, corr, block) for block in draws]
             mean = np.mean(results, 0, dtype=float)
             return as_point(z, mean[-1], mean[:-1], np.nan)

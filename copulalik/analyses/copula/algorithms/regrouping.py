@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from copulalik.inference.objective import Loss, Point
+from copulalik.inference.objective import Loss, Point, Root, Vector
 from copulalik.inference.optimise.quasi_newton import bfgs
 
 WORTHWHILE = 0.01  # the least gain in log likelihood
@@ -25,7 +25,7 @@ def _moves(centres: np.ndarray, width: float) -> Iterator[np.ndarray]:
             yield moved
 
 
-def clip_inverse_hessian(root: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def clip_inverse_hessian(root: Root, widths: Vector) -> Root:
     """Its root, with the eigenvalues clipped to [1e-6, 1] in units of `widths`.
 
     A direction that is steep at one maximum is so at the next, but a flat one may not stay flat.
@@ -35,7 +35,7 @@ def clip_inverse_hessian(root: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return widths[:, None] * vectors * np.sqrt(np.clip(values, 1e-6, 1.0))
 
 
-def regroup(loss: Loss, point: Point, root: np.ndarray, spans: list[slice]) -> Point:
+def regroup(loss: Loss, point: Point, root: Root, spans: list[slice]) -> Point:
     """From a minimum, the lowest point that moves within the `spans` of centres lead to.
 
     Each descent starts from the inverse Hessian `root` @ `root`.T.
