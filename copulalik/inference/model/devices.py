@@ -31,7 +31,7 @@ def mesh_of(devices: Devices) -> Mesh | None:
                 "CPU devices, set JAX_NUM_CPU_DEVICES before starting Python."
             )
         devices = jax.local_devices()[:devices]
-    listed = list(devices) if isinstance(devices, Sequence) else []
+    listed: list[jax.Device] = list(devices) if isinstance(devices, Sequence) else []
     if not (all(isinstance(d, jax.Device) for d in listed) and 0 < len(set(listed)) == len(listed)):
         raise ValueError(
             f'devices is {devices!r}. Give "all", a number, or a list of distinct JAX devices.'
