@@ -75,13 +75,18 @@ def _log_small_row(law: Normal, row: Row) -> Array:
     return total + jnp.where(side == 0, 0.0, normal.log_cdf(side * z))
 
 
+def suits_scalars(row: Row) -> bool:
+    """Whether the row is short, with no cell bounded on both sides."""
+    return len(row.cells) <= _SMALL and not any(cell.bracketed for cell in row.cells)
+
+
 def log_term(law: Normal, row: Row, accuracy: int, limits: Array) -> Array:
     """The normal's log weight plus the row's log likelihood under it."""
 
     def general() -> Array:
         return log_normal_row(*law.arrays(), row.cells, row.error_corr, limits, accuracy)
 
-    if len(row.cells) > _SMALL or any(cell.bracketed for cell in row.cells):
+    if not suits_scalars(row):
         return law.log_weight + general()
     if sum(cell.limited for cell in row.cells) < 2:
         return law.log_weight + _log_small_row(law, row)

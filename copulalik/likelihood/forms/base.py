@@ -22,9 +22,10 @@ from copulalik.likelihood.cells.cell import Cell
 from copulalik.likelihood.cells.closed_forms import is_normal_part, is_normal_variable
 from copulalik.likelihood.cells.convolution import log_cell
 from copulalik.likelihood.cells.kernel import is_normal
-from copulalik.likelihood.row import Row, Settings, map_columns, unmarked
+from copulalik.likelihood.closed.exact_rows import is_wide_and_exact, log_exact_rows
+from copulalik.likelihood.row import Row, Settings, map_columns, unmarked, varies
 from copulalik.likelihood.s_construction import log_s_row
-from copulalik.numerics.logspace import log_sum
+from copulalik.numerics.logspace import as_float, log_sum
 from copulalik.populations.marginals.marginal import Marginal
 
 BY_INJECTIONS = "Find it from simulated objects: simulate_survey(...).injections()."
@@ -200,6 +201,13 @@ class CopulaForm(Form):
                 self.marginals, self.correlation(row), row, limits, settings.accuracy
             )
         return log_s_row(self.marginals, self.correlation(row), row, limits, settings)
+
+    def log_table(self, data: Measurements) -> Array | None:
+        if self.corr is None or varies(self) or any(m.has_atoms for m in self.marginals):
+            return None
+        if not is_wide_and_exact(data):
+            return None
+        return log_exact_rows(self.marginals, self.corr, as_float(data.value))
 
     def atoms(self, row: Row) -> Array:
         return jnp.stack(list(map(_on_atom, self.marginals, row.cells))).sum()

@@ -4,9 +4,12 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
+from copulalik.data.measurements import Measurements
+from copulalik.likelihood.closed.exact_rows import is_wide_and_exact
 from copulalik.likelihood.closed.normal_row import log_normal_row
+from copulalik.likelihood.closed.normal_terms import Normal, log_term, suits_scalars, triangle_of
 from copulalik.likelihood.forms.base import CopulaForm, Form, NormalComponent, has_normal_errors
-from copulalik.likelihood.row import Row, Settings, by_row, unmarked
+from copulalik.likelihood.row import Row, Settings, by_row, unmarked, varies
 from copulalik.numerics.logspace import as_float
 from copulalik.populations.families import NormalShape
 from copulalik.populations.marginals.marginal import Continuous, Marginal
@@ -30,9 +33,18 @@ class NormalForm(Form):
     def log_row(self, row: Row, settings: Settings, limits: Array) -> Scalar:
         if not has_normal_errors(row):
             return self.row_copula().log_row(row, settings, limits)
+        # With two columns of limits `log_term` compiles both kernels, which takes longer.
+        if suits_scalars(row) and sum(cell.limited for cell in row.cells) < 2:
+            law = Normal(jnp.zeros_like(self.mean[0]), tuple(self.mean), triangle_of(self.cov))
+            return log_term(law, row, settings.accuracy, limits)
         return log_normal_row(
             self.mean, self.cov, row.cells, row.error_corr, limits, settings.accuracy
         )
+
+    def log_table(self, data: Measurements) -> Array | None:
+        if varies(self) or not is_wide_and_exact(data):
+            return None
+        return self.row_copula().log_table(data)
 
     def copula_structure(self) -> CopulaForm:
         size = unmarked(self.mean).shape[-1]
