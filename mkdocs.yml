@@ -24,6 +24,7 @@ nav:
   - relations.md
   - missing-data.md
   - selection.md
+  - extending.md
   - results.md
   - commands.md
   - mathematics.md

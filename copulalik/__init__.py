@@ -23,6 +23,7 @@ from copulalik.inference.result.fit import Fit, FitWarning
 from copulalik.inference.result.importance_weights import Reweighting
 from copulalik.inference.reweighting import reweight, tune_approximation
 from copulalik.likelihood.cells.noise import LinearNoise, LogNormalNoise, ProportionalNoise
+from copulalik.likelihood.forms.custom import ClosedForm, MeasuredRow
 from copulalik.likelihood.s_construction import observed_correlation
 from copulalik.likelihood.true_values import TrueValues, membership, true_values
 from copulalik.numerics.rectangle.probability import mvn_logcdf
@@ -58,6 +59,7 @@ __all__ = [
     "AllOf",
     "Approximate",
     "Bootstrap",
+    "ClosedForm",
     "CodimChoice",
     "Completeness",
     "Conditional",
@@ -77,6 +79,7 @@ __all__ = [
     "LinearNoise",
     "LinearRegression",
     "LogNormalNoise",
+    "MeasuredRow",
     "Measurements",
     "Mixture",
     "ModelPlans",

@@ -5,6 +5,7 @@ import numpyro.distributions as dist
 from copulalik.likelihood.forms.base import CopulaForm, Form, MixtureForm
 from copulalik.likelihood.forms.components import components_of
 from copulalik.likelihood.forms.curve import curve_form
+from copulalik.likelihood.forms.custom import ClosedForm, custom_form
 from copulalik.likelihood.forms.linear_regression import linear_regression_form
 from copulalik.likelihood.forms.normal import normal_form
 from copulalik.likelihood.forms.regression import regression_form
@@ -26,6 +27,8 @@ def form_of(population: dist.Distribution, count: int) -> Form:
     match population:
         case dist.ExpandedDistribution():
             return form_of(population.base_dist, count)
+        case ClosedForm():
+            return custom_form(population, count)
         case Copula():
             marginals = by_row(tuple(map(as_marginal, population.marginals)), count)
             corr = None if population.independent else by_row(population.corr, count, 2)
@@ -44,11 +47,13 @@ def form_of(population: dist.Distribution, count: int) -> Form:
             return sky_circle_form(population)
         case Mixture() | dist.MixtureGeneral() | dist.MixtureSameFamily() if population.event_shape:
             return mixture_form(population, count)
+        case Mixture() if any(isinstance(part, ClosedForm) for part in population.components):
+            return mixture_form(population, count)
         case dist.Distribution() if population.event_shape:
             raise TypeError(
                 f"The population is a {type(population).__name__} of several variables, which "
                 "cannot be combined with errors and limits. Use a Copula, a MultivariateNormal or "
-                "a Mixture."
+                "a Mixture, or give its likelihood in a subclass of ClosedForm."
             )
     return CopulaForm((by_row(as_marginal(population), count),), None)
 
