@@ -38,7 +38,7 @@ def is_wide_and_exact(data: Measurements) -> bool:
 
 def _block_sizes(variables: int) -> np.ndarray:
     """The numbers of gaps for which code is compiled. A chunk takes the least that serves."""
-    sizes = [0, 3, *(round(6.25 * 1.6**step) for step in range(2 * variables.bit_length()))]
+    sizes = [0, 3, *(round(6 * 1.47**step) for step in range(2 * variables.bit_length()))]
     return np.array([*(size for size in sizes if size < 0.75 * variables), variables])
 
 
