@@ -1,14 +1,15 @@
-"""One row of a table as a population's kernel sees it, and the walk over all rows."""
+"""One row of a table as a kernel sees it, and the marks that tell which arrays run over rows."""
 
 import functools
 from collections.abc import Callable, Hashable, Iterable
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import ArrayLike, Float, PyTree, Shaped
 
 from copulalik._jax.compiling import compiler_options
 from copulalik._jax.sharding import local
@@ -19,7 +20,7 @@ from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.cells.noise import Opaque
 from copulalik.numerics.logspace import as_float
 
-PyTree = Any
+T = TypeVar("T")
 _FEW_ROWS = 8  # optimising their code would take seconds, to save milliseconds a call
 
 
@@ -27,7 +28,7 @@ class Row(NamedTuple):
     """A row's cells, the correlation of their errors (None for none), and their error laws."""
 
     cells: tuple[Cell, ...]
-    error_corr: Array | None
+    error_corr: Float[Array, "variables variables"] | None
     noises: tuple[Noise, ...]
 
 
@@ -41,14 +42,14 @@ class Settings(NamedTuple):
 class PerRow(eqx.Module):
     """Marks an array whose first axis runs over the rows."""
 
-    values: Array
+    values: Shaped[Array, "rows ..."]
 
 
 def by_row(tree: PyTree, count: int, event_dim: int = 0) -> PyTree:
     """`tree` with its batched leaves marked as `PerRow`. The others are shared by all rows."""
 
-    def mark(leaf: Any) -> Any:
-        leaf = jnp.asarray(leaf)
+    def mark(given: ArrayLike) -> Array | PerRow:
+        leaf = jnp.asarray(given)
         batch = leaf.shape[: leaf.ndim - event_dim]
         if batch not in {(), (1,), (count,)}:
             raise ValueError(
@@ -109,9 +110,9 @@ def structure_of(tree: PyTree) -> Hashable:
     return structure, *map(jnp.shape, leaves)
 
 
-def map_columns(function: Callable[..., PyTree], columns: Iterable[tuple]) -> list[PyTree]:
+def map_columns(function: Callable[..., T], columns: Iterable[tuple]) -> list[T]:
     """`function(*column)` for each column. Columns of one structure share their compiled code."""
-    groups: dict[Any, dict[int, tuple]] = {}
+    groups: dict[Hashable, dict[int, tuple]] = {}
     for k, column in enumerate(columns):
         groups.setdefault(structure_of(column), {})[k] = column
     results = {}
@@ -124,7 +125,7 @@ def map_columns(function: Callable[..., PyTree], columns: Iterable[tuple]) -> li
     return [results[k] for k in sorted(results)]
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`function(static, *arrays)` under `jit`, traced afresh if it is given a user's function.
 
     Called outside any transformation, it is compiled in the quick way, as a fit's programs are.
@@ -132,10 +133,10 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     nested = jax.jit(function, static_argnums=0)
 
     @functools.cache
-    def outermost(brief: bool) -> Callable[..., Any]:
+    def outermost(brief: bool) -> Callable[..., T]:
         return jax.jit(function, static_argnums=0, compiler_options=compiler_options(brief))
 
-    def call(static: Any, *arrays: PyTree) -> Any:
+    def call(static: Hashable, *arrays: PyTree) -> T:
         leaves = jax.tree.leaves(arrays, is_leaf=lambda x: isinstance(x, Opaque))
         if any(isinstance(leaf, Opaque) for leaf in leaves):
             return jax.jit(lambda *arrays: function(static, *arrays))(*arrays)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Scalar
 
 from copulalik.likelihood.cells import latent
 from copulalik.likelihood.cells.cell import Cell
@@ -144,6 +145,7 @@ def _couple(marginal: Marginal, noise: Noise, cell: Cell, method: str, accuracy:
 
 
 def correlation_of(coupled: Sequence[Coupled], corr: Array, error_corr: Array | None) -> Array:
+    """S of eq. 19, for one row."""
     share = jnp.stack([cell.noise_share for cell in coupled])
     return _combine(corr, error_corr, _root(1 - share), _root(share))
 
@@ -154,8 +156,12 @@ def most_intervals(marginals: Sequence[Marginal], cells: Sequence[Cell], limits:
 
 
 def log_s_row(
-    marginals: Sequence[Marginal], corr: Array, row: Row, limits: Array, settings: Settings
-) -> Array:
+    marginals: Sequence[Marginal],
+    corr: Float[Array, "variables variables"],
+    row: Row,
+    limits: Array,
+    settings: Settings,
+) -> Scalar:
     """A row's log likelihood by eq. 33. It is exact if every noisy variable is normal."""
     # A limit with an error costs no more than a value here, so such columns can share code.
     cells = [cell if cell.exact else cell.changed(limited=True) for cell in row.cells]

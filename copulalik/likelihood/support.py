@@ -1,9 +1,8 @@
 """Find the exact cells that a population could not have produced."""
 
-from typing import Any
-
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import ArrayLike
 from numpyro.distributions import constraints
 
 from copulalik.data.measurements import Measurements
@@ -41,7 +40,7 @@ def has_fixed_support(population: dist.Distribution) -> bool:
     return all(np.isinf([part.shape.chart.low, part.shape.chart.high]).all() for part in parts)
 
 
-def _ends(marginal: dist.Distribution, fixed_only: bool) -> tuple[Any, Any]:
+def _ends(marginal: dist.Distribution, fixed_only: bool) -> tuple[ArrayLike, ArrayLike]:
     """The ends of the support, or infinities where they are not known."""
     if (support := _family_support(marginal)) is not None:
         return ends_of(support)
@@ -52,7 +51,7 @@ def _ends(marginal: dist.Distribution, fixed_only: bool) -> tuple[Any, Any]:
     return -np.inf, np.inf
 
 
-def _impossible(population: Any, cells: np.ndarray, fixed_only: bool) -> np.ndarray:
+def _impossible(population: dist.Distribution, cells: np.ndarray, fixed_only: bool) -> np.ndarray:
     """An (N, K) mask, from the stacked values, lower bounds and upper bounds."""
     if isinstance(population, dist.ExpandedDistribution):
         return _impossible(population.base_dist, cells, fixed_only)
@@ -79,7 +78,9 @@ def _impossible(population: Any, cells: np.ndarray, fixed_only: bool) -> np.ndar
     return (outside | ((value == low) & isinstance(population, _ZERO_AT_EDGE)))[:, None]
 
 
-def check_support(population: Any, data: Measurements, *, fixed_only: bool = False) -> None:
+def check_support(
+    population: dist.Distribution, data: Measurements, *, fixed_only: bool = False
+) -> None:
     """Raise if a value or limit with no error lies outside the support. Traced values pass.
 
     With `fixed_only`, supports that move with the parameters are not checked.

@@ -1,9 +1,10 @@
-"""The log likelihood of each row of a table."""
+"""The log likelihood of each row of a table: by a plan, a whole-table formula, or row by row."""
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import Float
 
 from copulalik._jax.rows import map_rows
 from copulalik.data.float32_check import check_precision
@@ -72,7 +73,7 @@ def log_rows(
     data: Measurements,
     noises: tuple[Noise, ...],
     nodes: NodeTree = None,
-) -> Array:
+) -> Float[Array, " rows"]:
     """Each row's weighted log likelihood, with no checks. It uses any `nodes` that serve."""
     table = rows_of(data, noises)
     settings = settings._replace(method=resolve(settings.method, form, table))

@@ -1,18 +1,19 @@
 """What the data say about each row's true values and its mixture component."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import Float, PRNGKeyArray
 
 from copulalik._jax.rows import scan_rows
 from copulalik.data.measurements import Measurements
 from copulalik.likelihood.adaptive.posterior import Histogram
 from copulalik.likelihood.cells.kernel import Noise
-from copulalik.likelihood.cells.noise import read_noise
+from copulalik.likelihood.cells.noise import NoiseOption, read_noise
 from copulalik.likelihood.forms.base import Form, MixtureForm
 from copulalik.likelihood.forms.conversion import form_of, mixture_form
 from copulalik.likelihood.row import Row, Settings, compiled, rows_of, split_rows
@@ -23,20 +24,24 @@ from copulalik.populations.copula import Copula
 
 
 class TrueValues(NamedTuple):
-    """The posterior of each cell's true value. Arrays are (N, K), and `draws` is (draws, N, K).
+    """The posterior of each cell's true value.
 
-    `lower` and `upper` bound the central interval. Draws are joint within a row.
+    Attributes:
+        mean, sd, median: (N, K).
+        lower, upper: (N, K), the ends of the central interval.
+        draws: (draws, N, K), joint within a row.
     """
 
-    mean: Array
-    sd: Array
-    median: Array
-    lower: Array
-    upper: Array
-    draws: Array
+    mean: Float[Array, "rows variables"]
+    sd: Float[Array, "rows variables"]
+    median: Float[Array, "rows variables"]
+    lower: Float[Array, "rows variables"]
+    upper: Float[Array, "rows variables"]
+    draws: Float[Array, "draws rows variables"]
 
 
-def _summary(histogram: Histogram, level: Array) -> Array:
+def _summary(histogram: Histogram, level: Array) -> Float[Array, "5"]:
+    """The mean, standard deviation, median and central interval."""
     weight, value, low, high = histogram
     centre = value[jnp.argmax(weight)]
     mean = centre + jnp.sum(weight * (value - centre))
@@ -80,7 +85,7 @@ def true_values(
     draws: int = 0,
     level: float = 0.68,
     seed: int | Array = 0,
-    noise: Any = None,
+    noise: NoiseOption = None,
     accuracy: int = 1,
 ) -> TrueValues:
     """The posterior of every cell's true value, censored and missing cells included.
@@ -88,6 +93,7 @@ def true_values(
     The population's parameters are held fixed, and the exact model is used.
 
     Args:
+        population, data, noise, accuracy: as in `log_likelihood`.
         draws: how many joint draws to make for each row.
         level: the probability inside the interval.
         seed: a number or a JAX random key.
@@ -102,7 +108,12 @@ def true_values(
 
 
 def draw_rows(
-    form: Form, data: Measurements, noises: tuple[Noise, ...], accuracy: int, key: Array, count: int
+    form: Form,
+    data: Measurements,
+    noises: tuple[Noise, ...],
+    accuracy: int,
+    key: PRNGKeyArray,
+    count: int,
 ) -> Array:
     """(count, N, K) draws of a table's true values, with no checks."""
     arrays, rebuild = split_rows((form, rows_of(data, noises)))
@@ -155,13 +166,15 @@ def membership(
     *,
     variable: str | None = None,
     method: str = "auto",
-    noise: Any = None,
+    noise: NoiseOption = None,
     accuracy: int = 1,
 ) -> Array:
     """Each row's probability of belonging to each component of a mixture: (N, C).
 
     Args:
         population: a mixture, or a `Copula` in which the marginal of `variable` is one.
+        variable: the name of that marginal; it may be left out if only one is a mixture.
+        data, method, noise, accuracy: as in `log_likelihood`.
     """
     check_arguments(population, data, method, accuracy)
     check_support(population, data)

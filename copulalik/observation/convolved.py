@@ -1,6 +1,6 @@
 """A marginal plus noise, as a NumPyro distribution (Feldmann 2019, eqs. 2 and 3)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 from numpyro.distributions import constraints
 
 from copulalik._jax.rows import map_rows
@@ -35,7 +36,7 @@ class _Sum(eqx.Module):
     exact: bool = eqx.field(static=True)  # whether an error may be 0
 
 
-def _sum_of(marginal: dist.Distribution, error: Any) -> _Sum:
+def _sum_of(marginal: dist.Distribution, error: ArrayLike | dist.Distribution) -> _Sum:
     true = as_marginal(marginal)
     if not isinstance(error, dist.Distribution):
         size = concrete(error)
@@ -126,7 +127,7 @@ class Convolved(dist.Distribution):
         accuracy: 1, 2, 3, ...; each step makes the quadrature finer.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real
     pytree_data_fields = ("marginal", "error")
     pytree_aux_fields = ("accuracy",)
@@ -162,7 +163,7 @@ class Convolved(dist.Distribution):
             return self.error
         return dist.Normal(0.0, self.error, validate_args=False)
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         """Log density of the measured value."""
         return self._at("density", value)
 
@@ -181,7 +182,7 @@ class Convolved(dist.Distribution):
         total = _sum_of(self.marginal, self.error)
         return _quantile(self.accuracy, total, as_float(q))
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         shape, (first, second) = self.shape(sample_shape), jax.random.split(key)
         return self.marginal.expand(shape).sample(first) + self._noise().expand(shape).sample(
             second

@@ -1,22 +1,23 @@
 """The public likelihood of a table: population, measurements and selection together."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import Float
 
 from copulalik.data.fields import blanked
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import listed
-from copulalik.likelihood.cells.noise import read_noise
+from copulalik.likelihood.cells.noise import NoiseOption, read_noise
 from copulalik.likelihood.forms.conversion import form_of
 from copulalik.likelihood.row import Settings, rows_of
 from copulalik.likelihood.support import check_support
 from copulalik.likelihood.table import check_arguments, log_rows, resolve
 from copulalik.observation.plan import Plan, opened
+from copulalik.selection.base import SelectionOption
 from copulalik.selection.selected import log_tables
 
 
@@ -33,12 +34,12 @@ def log_likelihood(
     data: Measurements | Plan,
     *,
     method: str = "auto",
-    noise: Any = None,
-    selection: Any = None,
+    noise: NoiseOption = None,
+    selection: SelectionOption | None = None,
     accuracy: int = 1,
     variables: str | Sequence[str] | None = None,
     given: str | Sequence[str] | None = None,
-) -> Array:
+) -> Float[Array, " rows"]:
     """The log likelihood of each row of `data`, times its weight: an (N,) array.
 
     A measured cell contributes a density, a censored one a probability, a missing one nothing.
@@ -56,8 +57,8 @@ def log_likelihood(
             `Completeness`, `SelectionFunction` or `Injections`. Each row is then conditioned on
             having been selected (Hinton, Kim & Davis 2017, eq. 8).
         accuracy: 1, 2, 3, ...; each step makes every quadrature rule finer.
-        variables: use only these variables; the rest are integrated out (eq. 15).
-        given: condition on the cells of these variables (eq. 17).
+        variables: use only these variables; the rest are integrated out (Feldmann, eq. 15).
+        given: condition on the cells of these variables (Feldmann, eq. 17).
     """
     data, noise, selection, nodes = opened(data, noise, selection)
     check_arguments(population, data, method, accuracy)

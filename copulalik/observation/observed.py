@@ -1,5 +1,6 @@
 """The likelihood of a table as a NumPyro distribution."""
 
+import copy
 from typing import Any, ClassVar
 
 import jax
@@ -9,13 +10,14 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 from numpyro.distributions import constraints
 
 from copulalik.data.float32_check import check_precision
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import rows_of as in_rows
 from copulalik.likelihood.cells.mock import Censoring, draw_measured, in_table_order
-from copulalik.likelihood.cells.noise import read_noise
+from copulalik.likelihood.cells.noise import NoiseOption, read_noise
 from copulalik.likelihood.forms.base import Form
 from copulalik.likelihood.forms.conversion import form_of
 from copulalik.likelihood.planned.nodes import TableNodes, needs_nodes
@@ -27,7 +29,7 @@ from copulalik.numerics.logspace import as_float
 from copulalik.observation.plan import Plan, opened
 from copulalik.observation.predicting import predicting
 from copulalik.populations.checks import concrete
-from copulalik.selection.base import as_selection
+from copulalik.selection.base import SelectionOption, as_selection
 from copulalik.selection.injections import InjectionReport
 from copulalik.selection.selected import Selected
 from copulalik.selection.survey import MOST_TRIES, draw_selected
@@ -38,15 +40,15 @@ class _RowsWithGaps(constraints.Constraint):
 
     event_dim = 1
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: ArrayLike) -> Array:
         return ~jnp.isinf(x).any(-1)
 
-    def feasible_like(self, prototype: Any) -> Array:
+    def feasible_like(self, prototype: ArrayLike) -> Array:
         """What a mask puts in the rows that it drops. `Observed` reads it as a gap."""
         prototype = as_float(prototype)
         return jnp.full_like(prototype, jnp.finfo(prototype.dtype).max)
 
-    def tree_flatten(self) -> tuple[tuple[()], tuple[tuple[()], dict[str, Any]]]:
+    def tree_flatten(self) -> tuple[tuple[()], tuple[tuple[()], dict[str, object]]]:
         return (), ((), {})
 
 
@@ -54,16 +56,18 @@ class Observed(dist.Distribution):
     """The distribution of a table's values, given the population, errors and limits.
 
     The batch shape is (N,) and the event shape (K,). In values, NaN stands for a limit or a gap.
-    `data`, `method`, `noise`, `selection` and `accuracy` are as in `log_likelihood`.
 
     Draws keep the table's errors and gaps. A draw that falls within its cell's limits is censored
     again, and a limit shared by all the censored cells of a column holds for the whole column.
-    `censor_below` and `censor_above` state the thresholds instead: one number, one for each
-    variable or one for each cell, with NaN for none. They affect only draws.
     Under a selection each row is drawn until it passes; one that never does is left infinite.
+
+    Args:
+        population, data, method, noise, selection, accuracy: as in `log_likelihood`.
+        censor_below, censor_above: the thresholds of draws, in place of those that the table shows:
+            one number, one for each variable or one for each cell, with NaN for none.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = _RowsWithGaps()
     pytree_data_fields = (
         "population",
@@ -82,8 +86,8 @@ class Observed(dist.Distribution):
         data: Measurements | Plan,
         *,
         method: str = "auto",
-        noise: Any = None,
-        selection: Any = None,
+        noise: NoiseOption = None,
+        selection: SelectionOption | None = None,
         accuracy: int = 1,
         censor_below: ArrayLike | None = None,
         censor_above: ArrayLike | None = None,
@@ -110,7 +114,11 @@ class Observed(dist.Distribution):
         super().__init__((len(data),), (len(data.names),), validate_args=validate_args)
 
     def replace(self, **changes: Any) -> "Observed":
-        """A copy with other constructor arguments. Any plan stays if it still applies."""
+        """A copy with other constructor arguments. Its plan stays if that still applies.
+
+        Args:
+            **changes: arguments of `Observed`.
+        """
         names = (*self.pytree_data_fields[:-1], "method", "accuracy")
         new = Observed(**{**{name: getattr(self, name) for name in names}, **changes})
         if changes.keys().isdisjoint({"data", "noise", "selection"}):
@@ -118,9 +126,13 @@ class Observed(dist.Distribution):
         return new
 
     def with_nodes(self, nodes: TableNodes) -> "Observed":
-        """A copy that is evaluated on these nodes."""
-        new: Any = object.__new__(type(self))
-        vars(new).update(vars(self), nodes=nodes)
+        """A copy that is evaluated by a plan.
+
+        Args:
+            nodes: those of the plan.
+        """
+        new = copy.copy(self)
+        new.nodes = nodes
         return new
 
     @property
@@ -176,28 +188,48 @@ class Observed(dist.Distribution):
         return None if selected is None else selected.report(self.population)
 
     def narrowed(self, purpose: str = "this") -> Measurements:
-        """The table with its limits and gaps narrowed to what the selection lets through."""
+        """The table with its limits and gaps narrowed to what the selection lets through.
+
+        Args:
+            purpose: what it is wanted for, to name in the error if limits cannot express it.
+        """
         selected = self._selected(self.data)
         return self.data if selected is None else selected.narrowed(purpose)
 
     def true_values(self, draws: int = 0, level: float = 0.68, seed: int | Array = 0) -> TrueValues:
-        """The posterior of each cell's true value; see `copulalik.true_values`."""
-        options: dict[str, Any] = {"noise": self.noise, "accuracy": self.accuracy}
-        data = self.narrowed("their posterior")
-        return true_values(self.population, data, draws=draws, level=level, seed=seed, **options)
+        """The posterior of each cell's true value.
 
-    def membership(self, variable: str | None = None) -> Array:
-        """Each row's probability of each mixture component; see `copulalik.membership`."""
-        options: dict[str, Any] = {
-            "method": self.method,
-            "noise": self.noise,
-            "accuracy": self.accuracy,
-        }
-        return membership(
-            self.population, self.narrowed("membership"), variable=variable, **options
+        Args:
+            draws, level, seed: as in `copulalik.true_values`.
+        """
+        data = self.narrowed("their posterior")
+        return true_values(
+            self.population,
+            data,
+            draws=draws,
+            level=level,
+            seed=seed,
+            noise=self.noise,
+            accuracy=self.accuracy,
         )
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def membership(self, variable: str | None = None) -> Array:
+        """Each row's probability of each mixture component.
+
+        Args:
+            variable: as in `copulalik.membership`.
+        """
+        data = self.narrowed("membership")
+        return membership(
+            self.population,
+            data,
+            variable=variable,
+            method=self.method,
+            noise=self.noise,
+            accuracy=self.accuracy,
+        )
+
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         """Each row's weighted log likelihood, had the table held `value`."""
         check_precision(self.data)  # a fit makes its Observed in float64, whatever is active
         if value is self.data.value:
@@ -220,12 +252,16 @@ class Observed(dist.Distribution):
                 return jnp.where(same, own, jnp.nan)
         return jnp.where(ambiguous.any(-1), jnp.nan, self.with_nodes(TableNodes())._log_rows(data))
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         """Mock values, with NaN where the cell is censored or missing."""
         return self._draw(key, sample_shape)[0]
 
     def mock(self, key: Array | int = 0) -> Measurements:
-        """One mock table, from a random key or a seed."""
+        """One mock table.
+
+        Args:
+            key: a JAX random key, or a seed.
+        """
         key = jax.random.key(key) if isinstance(key, int | np.integer) else key
         value, lower, upper = self._draw(key, ())
         if (lost := np.asarray(np.isinf(value).any(-1))).any():
@@ -236,7 +272,11 @@ class Observed(dist.Distribution):
         return self.data.replace(value=value, lower=lower, upper=upper)
 
     def to_measurements(self, value: ArrayLike) -> Measurements:
-        """The table that one draw, such as one from `Predictive`, stands for."""
+        """The table that one draw, such as one from `Predictive`, stands for.
+
+        Args:
+            value: (N, K), with NaN for a limit or a gap.
+        """
         data, ambiguous = self._holding(as_float(in_table_order(self.data, value, "value")))
         if ambiguous.any():
             raise ValueError(
@@ -298,9 +338,14 @@ def same_cells(first: ArrayLike, second: ArrayLike) -> Array:
 def observe(
     name: str, population: dist.Distribution, data: Measurements | Plan, **options: Any
 ) -> Array:
-    """Add the likelihood of `data` to a NumPyro model. `options` are those of `Observed`.
+    """Add the likelihood of `data` to a NumPyro model.
 
     Under `Predictive` the site is drawn, not observed, so the same model gives mock tables.
+
+    Args:
+        name: of the sample site.
+        population, data: as in `log_likelihood`.
+        **options: further arguments of `Observed`, such as `noise` or `selection`.
     """
     observed = Observed(population, data, **options)
     return numpyro.sample(name, observed, obs=None if predicting() else observed.data.value)

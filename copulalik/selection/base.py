@@ -1,7 +1,7 @@
 """What all selections share: how they combine, and how `selection=` is read."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias, overload
 
 import equinox as eqx
 import jax
@@ -9,13 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import ArrayLike
 
 from copulalik.data.indexes import check_positional
+from copulalik.data.inputs import Numbers
 from copulalik.data.problems import listed
 from copulalik.likelihood.cells.noise import Opaque, as_pytree
 from copulalik.numerics.logspace import as_float
 from copulalik.numerics.masks import unmasked
 from copulalik.selection.gates import FunctionGate, Gate
+
+ByVariable: TypeAlias = Numbers | Mapping[str, Numbers]
+Stored: TypeAlias = np.ndarray | Array  # fixed numbers, or possibly parameters
+StoredByVariable: TypeAlias = Stored | dict[str, Stored]
 
 
 class Columns(NamedTuple):
@@ -26,15 +32,17 @@ class Columns(NamedTuple):
     known: Mapping[str, Array]
 
     def position(self, name: str) -> int:
+        """The variable's column in the table."""
         return [n for n in self.names if n not in self.known].index(name)
 
-    def require(self, names: Any, what: str) -> None:
+    def require(self, names: Iterable[str], what: str) -> None:
+        """Refuse names that are not among the variables."""
         if unknown := [name for name in names if name not in self.names]:
             raise ValueError(
                 f"{what} names {listed(unknown)}, but the variables are {listed(self.names)}."
             )
 
-    def by_row(self, given: Any, what: str) -> Array:
+    def by_row(self, given: ArrayLike, what: str) -> Array:
         """One number, or one for each row."""
         if jnp.shape(given) not in {(), (1,), (self.rows,)}:
             raise ValueError(
@@ -43,7 +51,9 @@ class Columns(NamedTuple):
             )
         return as_float(given).reshape(()) if jnp.size(given) == 1 else as_float(given)
 
-    def weighted(self, coefficients: Mapping[str, Array]) -> tuple[Any, Any, Array]:
+    def weighted(
+        self, coefficients: Mapping[str, Array]
+    ) -> tuple[tuple[int, ...], tuple[Array, ...], Array]:
         """The positions and coefficients of the table's variables, and the sum over the rest."""
         own = [name for name in self.names if name in coefficients and name not in self.known]
         rest = (a * self.known[name] for name, a in coefficients.items() if name in self.known)
@@ -55,7 +65,11 @@ class Selection(eqx.Module):
     """Which objects can enter a table. `a & b` keeps those that pass both."""
 
     def gates(self, columns: Columns) -> tuple[Gate, ...]:
-        """The independent tests that make up the selection."""
+        """The independent tests that make up the selection.
+
+        Args:
+            columns: the variables that it may name.
+        """
         raise NotImplementedError
 
     @property
@@ -68,18 +82,26 @@ class Selection(eqx.Module):
         """Whether it gives the probability of selection, but not the rule that rows passed."""
         return False
 
-    def __and__(self, other: Any) -> "Selection":
+    def __and__(self, other: "SelectionOption") -> "Selection":
         return AllOf([self, other])
 
 
+# What `selection=` takes. A function stands for a `SelectionFunction`, and a list for `AllOf`.
+SelectionOption: TypeAlias = Selection | Callable[..., ArrayLike] | Sequence["SelectionOption"]
+
+
 class AllOf(Selection):
-    """Objects that pass each of several selections, as `a & b` gives it."""
+    """Objects that pass each of several selections, as `a & b` gives it.
+
+    Args:
+        parts: the selections, each as `selection=` takes it.
+    """
 
     parts: tuple[Selection, ...]
 
-    def __init__(self, parts: Sequence[Any]) -> None:
+    def __init__(self, parts: Sequence[SelectionOption]) -> None:
         self.parts = tuple(map(as_selection, parts))
-        if whole := [type(part).__name__ for part in self.parts if isinstance(part, Whole)]:
+        if whole := [type(part).__name__ for part in self.parts if isinstance(part, Standalone)]:
             raise TypeError(
                 f"{whole[0]} stands for the whole selection, so it cannot be combined with "
                 "another. Combine the parts first, or apply every cut to the injected objects."
@@ -93,19 +115,22 @@ class AllOf(Selection):
         return any(part.positional for part in self.parts)
 
 
-class Whole(Selection):
+class Standalone(Selection):
     """A selection that says by itself how the probability of being selected is found."""
 
 
-class Approximate(Whole):
+class Approximate(Standalone):
     """Divide by this selection's probability, without requiring the rows to pass it.
 
-    It is the paper's w_approx (eq. 22): a cheap stand-in to sample under before `reweight`.
+    It is w_approx of Hinton, Kim & Davis (2017, eq. 22), to sample under before `reweight`.
+
+    Args:
+        selection: the stand-in, as `selection=` takes it.
     """
 
     selection: Selection
 
-    def __init__(self, selection: Any) -> None:
+    def __init__(self, selection: SelectionOption) -> None:
         self.selection = AllOf([selection]).parts[0]
 
     def gates(self, columns: Columns) -> tuple[Gate, ...]:
@@ -120,7 +145,7 @@ class Approximate(Whole):
         return True
 
 
-class Given(Whole):
+class Given(Standalone):
     """A selection on `names`, of which `known` are exact and conditioned on, not in the table."""
 
     selection: Selection
@@ -141,33 +166,32 @@ class SelectionFunction(Selection):
         on: whether it takes "measured" or "true" values.
     """
 
-    held: Any
-    covariates: tuple[Any, ...]
+    held: Callable[..., ArrayLike]
+    covariates: tuple[Stored, ...]
     variables: tuple[str, ...] | None = eqx.field(static=True)
     log: bool = eqx.field(static=True)
     on: str = eqx.field(static=True)
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., ArrayLike],
         variables: str | Sequence[str] | None = None,
         *,
-        covariates: Sequence[Any] = (),
+        covariates: Numbers | Sequence[Numbers] = (),
         log: bool = False,
         on: str = "measured",
     ) -> None:
         if not callable(function):
             raise TypeError(f"function is a {type(function).__name__}, which cannot be called.")
-        if not isinstance(covariates, list | tuple):
-            covariates = [covariates]
-        check_positional(covariates=dict(enumerate(covariates)))
+        arrays: Sequence = covariates if isinstance(covariates, list | tuple) else [covariates]
+        check_positional(covariates=dict(enumerate(arrays)))
         self.held, self.log, self.on = as_pytree(function), bool(log), acts_on(on)
-        self.covariates = tuple(numbers(c, "A covariate") for c in covariates)
+        self.covariates = tuple(numbers(c, "A covariate") for c in arrays)
         names = (variables,) if isinstance(variables, str) else variables
         self.variables = None if names is None else tuple(names)
 
     @property
-    def function(self) -> Callable[..., Any]:
+    def function(self) -> Callable[..., ArrayLike]:
         """The function as it was given."""
         return self.held.function if isinstance(self.held, Opaque) else self.held
 
@@ -184,7 +208,7 @@ class SelectionFunction(Selection):
         return (FunctionGate(used, self.on == "true", self.held, *arrays, places, self.log),)
 
 
-def as_selection(given: Any) -> Selection:
+def as_selection(given: SelectionOption) -> Selection:
     """What `selection=` stands for. A list means all of its entries."""
     if isinstance(given, Selection):
         return given
@@ -198,7 +222,9 @@ def as_selection(given: Any) -> Selection:
     )
 
 
-def unwrapped(selection: Selection, names: tuple[str, ...], count: int) -> tuple[Any, Columns]:
+def unwrapped(
+    selection: Selection, names: tuple[str, ...], count: int
+) -> tuple[Selection, Columns]:
     """The selection itself, and the variables that it sees."""
     if not isinstance(selection, Given):
         return selection, Columns(names, count, {})
@@ -206,7 +232,13 @@ def unwrapped(selection: Selection, names: tuple[str, ...], count: int) -> tuple
     return selection.selection, Columns(selection.names, count, known)
 
 
-def numbers(given: Any, what: str) -> Any:
+@overload
+def numbers(given: Mapping[str, Numbers], what: str) -> dict[str, Stored]: ...
+@overload
+def numbers(given: Numbers, what: str) -> Stored: ...
+@overload
+def numbers(given: None, what: str) -> None: ...
+def numbers(given: ByVariable | None, what: str) -> StoredByVariable | None:
     """An array, with NaN for None. Fixed numbers stay in NumPy, which marks them as fixed."""
     if isinstance(given, Mapping):
         return {name: numbers(entry, f"{what}[{name!r}]") for name, entry in given.items()}
@@ -226,7 +258,7 @@ def numbers(given: Any, what: str) -> Any:
         ) from None
 
 
-def _is_none(entry: Any) -> bool:
+def _is_none(entry: object) -> bool:
     return entry is None
 
 

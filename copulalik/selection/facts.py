@@ -3,11 +3,12 @@
 Without it a selection must compile the cases of gaps and of unequal errors, needed or not.
 """
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from collections.abc import Hashable, Iterable, Mapping
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from copulalik.data.fields import ERRORS, arrays_of
 from copulalik.data.measurements import Measurements
@@ -15,7 +16,7 @@ from copulalik.populations.checks import is_traced
 
 
 class Facts(NamedTuple):
-    """Names of variables."""
+    """Sets of variables, by name."""
 
     gaps: frozenset[str]  # with a missing cell
     uneven: frozenset[str]  # whose errors, or their correlations, differ between rows
@@ -27,16 +28,16 @@ class Noted(Measurements):
 
     facts: Facts | None
 
-    def _with(self, fields: dict[str, Any]) -> Self:
+    def _with(self, fields: Mapping[str, object]) -> Self:
         stale = {} if fields.keys() <= {"weight"} else {"facts": None}
         return super()._with({**stale, **fields})
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, PyTree]], tuple[Hashable, ...]]:
         leaves, static = super().tree_flatten_with_keys()
         return leaves, (*static, self.facts)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Iterable[Any]) -> Measurements:
+    def tree_unflatten(cls, static: tuple[Hashable, ...], leaves: Iterable[PyTree]) -> Measurements:
         return super().tree_unflatten(static, leaves)._with({"facts": static[-1]})
 
 
@@ -51,10 +52,10 @@ def facts_of(data: Measurements) -> Facts | None:
     return Facts(*(frozenset(np.array(data.names)[mask].tolist()) for mask in masks))
 
 
-def noted(tree: Any) -> Any:
+def noted(tree: PyTree) -> PyTree:
     """`tree` with each of its tables `Noted`."""
 
-    def note(leaf: Any) -> Any:
+    def note(leaf: object) -> object:
         if not isinstance(leaf, Measurements):
             return leaf
         table = object.__new__(Noted)

@@ -1,16 +1,18 @@
-"""The tests that an object must pass, in the form that the kernels use."""
+"""Gates: the independent tests that make up a selection, in the form that the kernels use."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import ArrayLike
 
 from copulalik.likelihood.row import by_row
 from copulalik.numerics.logspace import as_float, safe_log
 from copulalik.numerics.special import normal
+
+Values = Sequence[Array] | Array  # of all the variables, in the table's order
 
 
 class Gate(eqx.Module):
@@ -19,7 +21,7 @@ class Gate(eqx.Module):
     used: tuple[int, ...] = eqx.field(static=True)
     true: bool = eqx.field(static=True)
 
-    def log_pass(self, values: Any) -> Array:
+    def log_pass(self, values: Values) -> Array:
         """One object's log probability of passing, from the values of all its variables."""
         raise NotImplementedError
 
@@ -34,7 +36,7 @@ class LinearGate(Gate):
     coefficients: tuple[Array, ...]
     offset: Array
 
-    def total(self, values: Sequence[Any]) -> Array:
+    def total(self, values: Sequence[ArrayLike] | Array) -> Array:
         pairs = zip(self.coefficients, self.used, strict=True)
         return sum((a * values[k] for a, k in pairs), self.offset)
 
@@ -52,11 +54,11 @@ class Cut(LinearGate):
             none if self.upper is None else self.upper,
         )
 
-    def log_pass(self, values: Any) -> Array:
+    def log_pass(self, values: Values) -> Array:
         total, (lower, upper) = self.total(values), self.bounds()
         return jnp.where((total < lower) | (total > upper), -jnp.inf, jnp.zeros_like(total))
 
-    def solved(self, k: int, values: Sequence[Array]) -> tuple[Array, Array]:
+    def solved(self, k: int, values: Values) -> tuple[Array, Array]:
         """The bounds on variable `k`, given the values of the others."""
         rest = self.total([0.0 if j == k else value for j, value in enumerate(values)])
         slope = self.coefficients[self.used.index(k)]
@@ -79,7 +81,7 @@ class Ramp(LinearGate):
     width: Array
     logistic: bool = eqx.field(static=True)
 
-    def log_pass(self, values: Any) -> Array:
+    def log_pass(self, values: Values) -> Array:
         curve = jax.nn.log_sigmoid if self.logistic else normal.log_cdf
         return curve(self.total(values) / self.width)
 
@@ -90,13 +92,13 @@ class FunctionGate(Gate):
     Each of `arguments` is a variable's position in the table or, from -1 down, one of `known`.
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., ArrayLike]
     covariates: tuple[Array, ...]
     known: tuple[Array, ...]
     arguments: tuple[int, ...] = eqx.field(static=True)
     log: bool = eqx.field(static=True)
 
-    def evaluate(self, values: Any) -> Array:
+    def evaluate(self, values: Values) -> Array:
         """What the function returns, as one number."""
         vector = jnp.stack([values[k] if k >= 0 else self.known[~k] for k in self.arguments])
         result = jnp.asarray(self.function(vector, *self.covariates))
@@ -108,7 +110,7 @@ class FunctionGate(Gate):
             )
         return result.reshape(())
 
-    def log_pass(self, values: Any) -> Array:
+    def log_pass(self, values: Values) -> Array:
         result = as_float(self.evaluate(values))
         return result if self.log else safe_log(result)
 

@@ -1,4 +1,4 @@
-"""The probability of selection from a fixed table of simulated objects (§4.2 of the paper)."""
+"""The probability of selection from simulated objects (Hinton et al. 2017, §4.2)."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import ArrayLike
 
 from copulalik.data.arrays import floats, variable_names
 from copulalik.data.indexes import by_row, index_of, shared_index
+from copulalik.data.inputs import Numbers
 from copulalik.data.problems import DataError, listed, rows_of
 from copulalik.numerics.logspace import as_float, log_sum
 from copulalik.populations.regression import log_density as log_density_of
-from copulalik.selection.base import AllOf, Columns, Selection, Whole
+from copulalik.selection.base import AllOf, Columns, Selection, SelectionOption, Standalone, Stored
 from copulalik.selection.gates import Gate
 
 VARIANCE_LIMIT = 1.0
@@ -53,7 +55,7 @@ class InjectionReport(NamedTuple):
         )
 
 
-class Injections(Whole):
+class Injections(Standalone):
     """Simulated objects that went through the survey, reweighted to each population (eq. 33).
 
     They must be drawn wherever the population could be detected, and detection must not depend on
@@ -69,27 +71,28 @@ class Injections(Whole):
             taken to settle whether it was selected, also where it has a limit or a gap.
     """
 
-    values: Any
-    log_density: Any
-    total: Any
+    values: Stored  # (J, K), of those detected
+    log_density: Stored
+    total: Stored
     selection: Selection | None
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
-        values: Any,
-        log_density: Any,
-        detected: Any = None,
+        values: Numbers | Mapping[str, Numbers],
+        log_density: Numbers | dist.Distribution,
+        detected: Numbers | None = None,
         *,
-        total: Any = None,
+        total: float | None = None,
         names: Sequence[str] | None = None,
-        selection: Any = None,
+        selection: SelectionOption | None = None,
     ) -> None:
         index = index_of(values)
         if isinstance(values, Mapping) or hasattr(values, "columns"):
-            names = list(getattr(values, "columns", values) if names is None else names)
-            index = shared_index({name: values[name] for name in names})
-            values = floats([values[name] for name in names], "values").T
+            table: Any = values  # a dict, or any library's data frame
+            names = list(getattr(table, "columns", table) if names is None else names)
+            index = shared_index({name: table[name] for name in names})
+            values = floats([table[name] for name in names], "values").T
         if index is None:
             shared_index({"log_density": log_density, "detected": detected})
         log_density = by_row(log_density, index, "log_density")
@@ -131,7 +134,11 @@ class Injections(Whole):
         return self.selection is None
 
     def ordered(self, names: tuple[str, ...]) -> Array:
-        """The values, with their columns in this order."""
+        """The values, with their columns in another order.
+
+        Args:
+            names: the variables, in that order.
+        """
         own, size = self.names or names, self.values.shape[1]
         if size != len(names) or set(own) != set(names):
             raise ValueError(
@@ -142,9 +149,15 @@ class Injections(Whole):
         return values if own == names else values[:, np.array([own.index(n) for n in names])]
 
     def report(
-        self, population: dist.Distribution, rows: Any, names: tuple[str, ...] | None = None
+        self, population: dist.Distribution, rows: ArrayLike, names: tuple[str, ...] | None = None
     ) -> InjectionReport:
-        """The estimate under `population`, and its noise for a table of so many `rows`."""
+        """The probability of selection, and the noise of that estimate.
+
+        Args:
+            population: the distribution to which the injections are reweighted.
+            rows: the size of the table, whose every row is divided by the estimate.
+            names: the population's variables, if their order differs from the injections'.
+        """
         values = as_float(self.values) if names is None else self.ordered(names)
         log_total, log_squares = _log_sums(population, values, as_float(self.log_density))
         effective, total = jnp.exp(2 * log_total - log_squares), as_float(self.total)
@@ -158,7 +171,7 @@ def _log_sums(population: dist.Distribution, values: Array, drawn: Array) -> tup
     blocks = -(-count // _BLOCK)
     size = -(-count // blocks)
 
-    def of_block(first: Any) -> tuple[Array, Array]:
+    def of_block(first: Array | int) -> tuple[Array, Array]:
         start = jnp.minimum(first, count - size)  # the last block overlaps the one before it
         own, log_drawn = (jax.lax.dynamic_slice_in_dim(a, start, size) for a in (values, drawn))
         log_weights = log_density_of(population, own) - log_drawn
@@ -171,7 +184,7 @@ def _log_sums(population: dist.Distribution, values: Array, drawn: Array) -> tup
     return log_sum(totals), log_sum(squares)
 
 
-def _column(given: Any, what: str, count: int) -> np.ndarray:
+def _column(given: Numbers, what: str, count: int) -> np.ndarray:
     array = floats(given, what)
     if array.shape not in {(), (count,)}:
         raise DataError(f"`{what}` has shape {array.shape}, but there are {count} injections.")

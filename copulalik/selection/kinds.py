@@ -1,7 +1,6 @@
 """The selections that a user states: boxes, linear cuts and completeness curves."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,20 +9,33 @@ import numpy as np
 from jax import Array
 
 from copulalik.data.indexes import as_mapping, check_positional
+from copulalik.data.inputs import Numbers
 from copulalik.data.problems import listed
 from copulalik.numerics.masks import unmasked
 from copulalik.populations.checks import concrete
-from copulalik.selection.base import Columns, Selection, acts_on, numbers
+from copulalik.selection.base import (
+    ByVariable,
+    Columns,
+    Selection,
+    Stored,
+    StoredByVariable,
+    acts_on,
+    numbers,
+)
 from copulalik.selection.gates import Cut, Gate, Ramp
 
+Idle = tuple[str | int, ...]  # names or positions of variables
 
-def _idle(given: Any, nothing: Callable[[np.ndarray], np.ndarray]) -> tuple[Any, ...]:
+
+def _idle(given: ByVariable | None, nothing: Callable[[np.ndarray], np.ndarray]) -> Idle:
     """The names or positions whose fixed entries have no effect, and need no compiled code."""
 
-    def is_idle(entry: Any) -> bool:
+    def is_idle(entry: Numbers | None) -> bool:
         fixed = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(entry))
         return fixed and bool(nothing(np.asarray(unmasked(entry), float)).all())
 
+    if given is None:
+        return ()
     if isinstance(given, Mapping):
         return tuple(sorted(name for name, entry in given.items() if is_idle(entry)))
     if isinstance(array := numbers(given, "It"), np.ndarray) and array.ndim:
@@ -33,7 +45,9 @@ def _idle(given: Any, nothing: Callable[[np.ndarray], np.ndarray]) -> tuple[Any,
     return ()
 
 
-def _by_name(given: Any, idle: tuple[Any, ...], columns: Columns, what: str) -> dict[str, Array]:
+def _by_name(
+    given: StoredByVariable | None, idle: Idle, columns: Columns, what: str
+) -> dict[str, Array]:
     """Each variable's entry, from one for all, one for each, one for each cell, or a dict."""
     names, size = columns.names, len(columns.names)
     if given is None:
@@ -50,25 +64,23 @@ def _by_name(given: Any, idle: tuple[Any, ...], columns: Columns, what: str) -> 
             f"{what} has shape {shape}, but there are {count} rows of {listed(names)}. Give one "
             f"number for each variable, one for each cell, or a dict like {{{names[-1]!r}: ...}}."
         )
-    kept = [k for k in range(size) if k not in idle]
-    return {names[k]: columns.by_row(given[..., k], what) for k in kept}
+    return {names[k]: columns.by_row(given[..., k], what) for k in range(size) if k not in idle}
 
 
 def _bound(given: Array | None, none: float) -> Array | None:
     return None if given is None else jnp.where(jnp.isnan(given), none, given)
 
 
-def _require_order(lower: Any, upper: Any) -> None:
+def _require_order(lower: StoredByVariable | None, upper: StoredByVariable | None) -> None:
     if lower is None and upper is None:
         raise ValueError("Give `lower`, `upper` or both. For no selection, pass selection=None.")
+    pairs = [(lower, upper)]
     if isinstance(lower, Mapping) and isinstance(upper, Mapping):
         pairs = [(lower[name], upper[name]) for name in lower if name in upper]
-    else:
-        pairs = [(lower, upper)]
-    for pair in pairs:
-        fixed = all(isinstance(bound, np.ndarray) for bound in pair)
-        alike = fixed and (pair[0].shape == pair[1].shape or min(b.size for b in pair) == 1)
-        if alike and (pair[0] >= pair[1]).any():
+    for low, high in pairs:
+        if not (isinstance(low, np.ndarray) and isinstance(high, np.ndarray)):
+            continue
+        if (low.shape == high.shape or min(low.size, high.size) == 1) and (low >= high).any():
             raise ValueError(
                 "`lower` is not below `upper`, so nothing could be selected. They bound the "
                 "objects that are kept."
@@ -84,12 +96,18 @@ class Truncation(Selection):
         on: whether the box holds the "measured" or the "true" values.
     """
 
-    lower: Any
-    upper: Any
+    lower: StoredByVariable | None
+    upper: StoredByVariable | None
     on: str = eqx.field(static=True)
-    idle: tuple[tuple[Any, ...], ...] = eqx.field(static=True, repr=False)
+    idle: tuple[Idle, Idle] = eqx.field(static=True, repr=False)
 
-    def __init__(self, lower: Any = None, upper: Any = None, *, on: str = "measured") -> None:
+    def __init__(
+        self,
+        lower: ByVariable | None = None,
+        upper: ByVariable | None = None,
+        *,
+        on: str = "measured",
+    ) -> None:
         lower, upper = as_mapping(lower), as_mapping(upper)
         check_positional(lower=lower, upper=upper)
         self.lower, self.upper = numbers(lower, "lower"), numbers(upper, "upper")
@@ -116,13 +134,13 @@ class Truncation(Selection):
 class _Combination(Selection):
     """A selection on a weighted sum of the variables."""
 
-    coefficients: Any
+    coefficients: StoredByVariable
     on: str = eqx.field(static=True)
-    idle: tuple[Any, ...] = eqx.field(static=True, repr=False)
+    idle: Idle = eqx.field(static=True, repr=False)
 
     def _read(
-        self, coefficients: Any, on: str, **by_row: object
-    ) -> tuple[Any, str, tuple[Any, ...]]:
+        self, coefficients: str | ByVariable, on: str, **by_row: object
+    ) -> tuple[StoredByVariable, str, Idle]:
         coefficients = {coefficients: 1.0} if isinstance(coefficients, str) else coefficients
         coefficients = as_mapping(coefficients)
         check_positional(coefficients=coefficients, **by_row)
@@ -138,8 +156,11 @@ class _Combination(Selection):
     def positional(self) -> bool:
         return not isinstance(self.coefficients, Mapping)
 
-    def _weighted(self, columns: Columns) -> tuple[Any, Any, Array]:
-        if self.positional and not jnp.ndim(self.coefficients) and len(columns.names) > 1:
+    def _weighted(self, columns: Columns) -> tuple[tuple[int, ...], tuple[Array, ...], Array]:
+        if (
+            not (isinstance(self.coefficients, Mapping) or jnp.ndim(self.coefficients))
+            and len(columns.names) > 1
+        ):
             raise ValueError(
                 f"Say which of {listed(columns.names)} the selection acts on: give a name, a dict "
                 "by name, or one coefficient for each."
@@ -158,11 +179,16 @@ class LinearCut(_Combination):
         on: whether the sum is of "measured" or "true" values.
     """
 
-    lower: Any
-    upper: Any
+    lower: Stored | None
+    upper: Stored | None
 
     def __init__(
-        self, coefficients: Any, lower: Any = None, upper: Any = None, *, on: str = "measured"
+        self,
+        coefficients: str | ByVariable,
+        lower: Numbers | None = None,
+        upper: Numbers | None = None,
+        *,
+        on: str = "measured",
     ) -> None:
         self.coefficients, self.on, self.idle = self._read(
             coefficients, on, lower=lower, upper=upper
@@ -190,15 +216,15 @@ class Completeness(_Combination):
         on: whether the value is the "measured" or the "true" one.
     """
 
-    midpoint: Any
-    width: Any
+    midpoint: Stored
+    width: Stored
     curve: str = eqx.field(static=True)
 
     def __init__(
         self,
-        coefficients: Any,
-        midpoint: Any,
-        width: Any,
+        coefficients: str | ByVariable,
+        midpoint: Numbers,
+        width: Numbers,
         *,
         curve: str = "probit",
         on: str = "measured",

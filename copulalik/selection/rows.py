@@ -1,7 +1,7 @@
-"""Each row's likelihood given that it was selected: P(cells, selected) / P(selected) (eq. 8)."""
+"""A selected row's likelihood, P(cells, selected) / P(selected) (Hinton et al. 2017, eq. 8)."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +16,17 @@ from copulalik.likelihood.planned.nodes import NodeTree, TableNodes, serves
 from copulalik.likelihood.row import PerRow, Row, Settings, compiled, rows_of, split_rows, varies
 from copulalik.likelihood.table import chunk_size, log_rows
 from copulalik.numerics.logspace import as_float, log_sum
-from copulalik.selection import closed, jumps, sampled
-from copulalik.selection.folding import Folded, blank, can_stay_open, fold
+from copulalik.selection import discontinuities, normal_gates, quasi_monte_carlo
 from copulalik.selection.gates import Cut, FunctionGate, Gate
+from copulalik.selection.narrowing import Narrowed, blank, can_stay_open, narrow
 
 _SAMPLED_CHUNK = 4
 
 
-def _unsettled(folded: Folded, gates: Sequence[Gate]) -> tuple[list[Gate], list[PerRow]]:
+def _unsettled(narrowed: Narrowed, gates: Sequence[Gate]) -> tuple[list[Gate], list[PerRow]]:
     """The gates that may be open, marked by row, and where they are."""
-    pairs = zip(gates, folded.open, strict=True)
-    kept = [(gate, flag) for gate, flag in pairs if can_stay_open(gate, folded.data)]
+    pairs = zip(gates, narrowed.open, strict=True)
+    kept = [(gate, flag) for gate, flag in pairs if can_stay_open(gate, narrowed.data)]
     return [gate.marked(len(flag)) for gate, flag in kept], [PerRow(flag) for _, flag in kept]
 
 
@@ -46,31 +46,33 @@ def _log_pending(
     nodes: NodeTree,
 ) -> Array:
     """P(cells, the gates that the measured values do not settle)."""
-    folded = fold(data, gates, noises)
-    table, (left, flags) = rows_of(folded.data, noises), _unsettled(folded, gates)
+    narrowed = narrow(data, gates, noises)
+    table, (left, flags) = rows_of(narrowed.data, noises), _unsettled(narrowed, gates)
     if not left:
-        return log_rows(settings, form, folded.data, noises, nodes)
+        return log_rows(settings, form, narrowed.data, noises, nodes)
     number = sum(flag.values.astype(jnp.int32) for flag in flags)
-    if closed.applies(form, table, left):
+    if normal_gates.applies(form, table, left):
         arrays, rebuild = split_rows((form, table, left, flags))
         most = _most(data.layout.limited, gates)
 
         def log_row(entries: list[Array], limits: Array) -> Array:
             count = limits if most > 2 else None
-            return closed.log_row(*rebuild(entries), most, count, settings.accuracy)  # type: ignore[call-arg]
+            return normal_gates.log_row(*rebuild(entries), most, count, settings.accuracy)  # type: ignore[call-arg]
 
-        level = folded.data.censored.sum(-1) + number if most > 2 else None
+        level = narrowed.data.censored.sum(-1) + number if most > 2 else None
         chunk = chunk_size("exact", int(most > 1), len(data.names))
         return map_rows(log_row, arrays, level=level, chunk=chunk)
-    shifts = PerRow(jnp.asarray(sampled.shifts(len(data), len(data.names), settings.accuracy)))
+    shifts = PerRow(
+        jnp.asarray(quasi_monte_carlo.shifts(len(data), len(data.names), settings.accuracy))
+    )
     arrays, rebuild = split_rows((form, table, left, flags, shifts))
 
     def log_share(entries: list[Array], _: Array) -> Array:
-        return sampled.log_share(*rebuild(entries), True, settings.accuracy)  # type: ignore[call-arg]
+        return quasi_monte_carlo.log_share(*rebuild(entries), True, settings.accuracy)  # type: ignore[call-arg]
 
     level = jnp.where((number > 0) & ~data.missing.all(-1), 0, -1)
     shares = map_rows(log_share, arrays, level=level, chunk=_SAMPLED_CHUNK)
-    return log_rows(settings, form, folded.data, noises, nodes) + shares
+    return log_rows(settings, form, narrowed.data, noises, nodes) + shares
 
 
 def _hidden(plain: Measurements, gates: Sequence[Gate]) -> list[bool]:
@@ -95,7 +97,7 @@ def _log_joint(
     nodes: NodeTree,
 ) -> Array:
     """P(cells, selected). `plain` is the table with its own, narrower layout."""
-    folded = fold(data, gates, noises)
+    narrowed = narrow(data, gates, noises)
 
     def settled() -> Array:
         return log_rows(settings, form, plain, noises, nodes)
@@ -104,11 +106,11 @@ def _log_joint(
         return _log_pending(settings, form, data, noises, gates, nodes)
 
     if _always_settled(plain, gates, gaps):
-        return folded.log_known + settled()
+        return narrowed.log_known + settled()
     # A quadrature compiles too slowly to be worth a second version.
     if any(_hidden(plain, gates)) or gaps or form.integrals(rows_of(plain, noises)):
-        return folded.log_known + pending()
-    return folded.log_known + jax.lax.cond(folded.pending.any(), pending, settled)
+        return narrowed.log_known + pending()
+    return narrowed.log_known + jax.lax.cond(narrowed.pending.any(), pending, settled)
 
 
 def _all_alike(data: Measurements) -> Array | bool:
@@ -131,13 +133,14 @@ def _selected_kernel(
         integrals, limits = form.integrals(table), jnp.asarray(most, jnp.int32)
         chunk = chunk_size(settings.method, integrals, size) // (4 if integrals else 1) or 1
         return lambda f, row, *_: f.log_row(row, settings, limits), chunk, 1
-    if closed.applies(form, table, left):
+    if normal_gates.applies(form, table, left):
         chunk = chunk_size("exact", int(most > 1), size)
-        return lambda *own: closed.log_row(*own[:4], most, None, accuracy), chunk, 1  # type: ignore[call-arg]
+        return lambda *own: normal_gates.log_row(*own[:4], most, None, accuracy), chunk, 1  # type: ignore[call-arg]
     for gate in left:
         if isinstance(gate, FunctionGate):
             _refuse_booleans(gate, table)
-    return lambda *own: sampled.log_share(*own, False, accuracy), _SAMPLED_CHUNK, sampled.BLOCKS  # type: ignore[call-arg]
+    share = partial(quasi_monte_carlo.log_share, valued=False, accuracy=accuracy)
+    return share, _SAMPLED_CHUNK, quasi_monte_carlo.BLOCKS
 
 
 def _refuse_booleans(rule: FunctionGate, table: Row) -> None:
@@ -148,16 +151,16 @@ def _refuse_booleans(rule: FunctionGate, table: Row) -> None:
         return own.evaluate(values)
 
     if not jnp.issubdtype(jax.eval_shape(first, arrays).dtype, jnp.floating):
-        raise ValueError(f"The selection function is a sharp cut. {jumps.ADVICE}")
+        raise ValueError(f"The selection function is a sharp cut. {discontinuities.ADVICE}")
 
 
 def _before_measuring(
     data: Measurements, noises: tuple[Noise, ...], gates: Sequence[Gate]
-) -> tuple[Measurements, Folded, tuple[Noise, ...]]:
+) -> tuple[Measurements, Narrowed, tuple[Noise, ...]]:
     """The blank table, the same narrowed by the gates, and the error laws that still matter."""
     empty = blank(data, gates)
     noises = tuple(law if on else None for law, on in zip(noises, empty.layout.noisy, strict=True))
-    return empty, fold(empty, gates, noises, is_blank=True), noises
+    return empty, narrow(empty, gates, noises, is_blank=True), noises
 
 
 def integrands(
@@ -168,12 +171,12 @@ def integrands(
 ) -> tuple[Row, Row | None]:
     """The cells whose plain likelihoods `log_selected_rows` takes, above and below the line."""
     (plain, data), (passed, dividing) = tables, gates
-    narrowed = plain if _always_settled(plain, passed, gaps) else fold(data, passed, noises).data
+    cells = plain if _always_settled(plain, passed, gaps) else narrow(data, passed, noises).data
     if not dividing:
-        return rows_of(narrowed, noises), None
-    _, folded, own = _before_measuring(data, noises, dividing)
-    left = _unsettled(folded, dividing)[0]
-    return rows_of(narrowed, noises), None if left else rows_of(folded.data, own)
+        return rows_of(cells, noises), None
+    _, narrowed, own = _before_measuring(data, noises, dividing)
+    left = _unsettled(narrowed, dividing)[0]
+    return rows_of(cells, noises), None if left else rows_of(narrowed.data, own)
 
 
 def log_selected(
@@ -188,10 +191,10 @@ def log_selected(
     settings, same_errors = static
     if not gates:
         return jnp.zeros(len(data))
-    (empty, folded, noises), count = _before_measuring(data, noises, gates), len(data)
-    table, (left, flags) = rows_of(folded.data, noises), _unsettled(folded, gates)
+    (empty, narrowed, noises), count = _before_measuring(data, noises, gates), len(data)
+    table, (left, flags) = rows_of(narrowed.data, noises), _unsettled(narrowed, gates)
     if not left and serves(nodes, form, table):
-        return log_rows(settings, form, folded.data, noises, nodes) + folded.log_known
+        return log_rows(settings, form, narrowed.data, noises, nodes) + narrowed.log_known
     most = _most((), gates)
     kernel, chunk, blocks = _selected_kernel(settings, form, table, left, most)
     arrays, rebuild = split_rows((form, table, left, flags))
@@ -201,7 +204,7 @@ def log_selected(
 
     def over(rows: list[Array], level: Array | None = None) -> Array:
         size = len(rows[0])
-        shifts = jnp.asarray(sampled.shifts(size, len(data.names), settings.accuracy))
+        shifts = jnp.asarray(quasi_monte_carlo.shifts(size, len(data.names), settings.accuracy))
         return map_rows(
             lambda own, _: kernel(*rebuild(own[0]), own[1]),
             (rows, shifts if blocks > 1 else None),
@@ -227,7 +230,7 @@ def log_selected(
         rows = [jnp.concatenate([jnp.repeat(a[:1], blocks, 0), a]) for a in arrays]
         found = over(rows, jnp.where(alike == (np.arange(blocks + count) < blocks), 0, -1))
         values = jnp.where(alike, mean(found[:blocks]), found[blocks:])
-    return values + folded.log_known
+    return values + narrowed.log_known
 
 
 @compiled
@@ -237,7 +240,7 @@ def log_selected_rows(
     tables: tuple[Measurements, Measurements],
     noises: tuple[Noise, ...],
     gates: tuple[Sequence[Gate], Sequence[Gate]],
-    log_given: Any,
+    log_given: Array | float,
     nodes: TableNodes,
 ) -> Array:
     """Each row's weighted log likelihood, with no checks.

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,14 @@ from copulalik.likelihood.table import resolve
 from copulalik.numerics.logspace import as_float
 from copulalik.populations.checks import concrete, is_traced
 from copulalik.populations.marginals.marginal import PointMass
-from copulalik.selection import folding, jumps
-from copulalik.selection.base import Approximate, Selection, as_selection, unwrapped
+from copulalik.selection import discontinuities, narrowing
+from copulalik.selection.base import (
+    Approximate,
+    Selection,
+    SelectionOption,
+    as_selection,
+    unwrapped,
+)
 from copulalik.selection.facts import facts_of
 from copulalik.selection.gates import Cut, Gate
 from copulalik.selection.injections import InjectionReport, Injections
@@ -37,10 +43,12 @@ class SelectionWarning(UserWarning):
 
 
 @row.compiled
-def _log_known(_: None, data: Measurements, gates: Any, noises: tuple[Noise, ...]) -> Array:
+def _log_known(
+    _: None, data: Measurements, gates: Sequence[Gate], noises: tuple[Noise, ...]
+) -> Array:
     """(gates + 1, N): what the cells settle of each gate alone, and of all together."""
     groups = [*([gate] for gate in gates), gates]
-    return jnp.stack([folding.fold(data, group, noises).log_known for group in groups])
+    return jnp.stack([narrowing.narrow(data, group, noises).log_known for group in groups])
 
 
 class Selected:
@@ -59,7 +67,7 @@ class Selected:
             self.gaps = any(data.names[k] in facts.gaps for gate in gates for k in gate.used)
             measured = (data.names[k] for gate in gates if not gate.true for k in gate.used)
             self.alike = facts.uneven.isdisjoint(measured)
-        self.wide = folding.with_gap_errors(data, gates, noises, self.gaps is not False)
+        self.wide = narrowing.with_gap_errors(data, gates, noises, self.gaps is not False)
 
     def resolve(self, method: str, form: Form) -> tuple[str, int]:
         """The method for the narrowed table, and the most variables that it integrates together."""
@@ -67,7 +75,7 @@ class Selected:
         gates = (*self.passed, *self.dividing)
 
         def count(data: Measurements) -> None:
-            table = row.rows_of(folding.fold(data, gates, self.noises).data, self.noises)
+            table = row.rows_of(narrowing.narrow(data, gates, self.noises).data, self.noises)
             found.append((resolve(method, form, table), form.integrals(table)))
 
         found: list[tuple[str, int]] = []
@@ -84,9 +92,9 @@ class Selected:
         """Whether the selection adds nothing that a finer rule would change."""
         gates = (*self.passed, *self.dividing)
         limits = sum(self.data.layout.limited) + len(self.passed or self.dividing)
-        return limits < 2 and not any(folding.can_stay_open(gate, self.wide) for gate in gates)
+        return limits < 2 and not any(narrowing.can_stay_open(gate, self.wide) for gate in gates)
 
-    def _refuse(self, bad: np.ndarray, gates: Any, problem: str, remedy: str) -> None:
+    def _refuse(self, bad: np.ndarray, gates: Sequence[Gate], problem: str, remedy: str) -> None:
         if self.data.weight is not None:
             bad = bad & (np.asarray(self.data.weight) > 0)
         if bad.any():
@@ -100,7 +108,7 @@ class Selected:
 
         With `fixed_only`, gates that may hold parameters are not checked.
         """
-        gates: Any = self.passed
+        gates: Sequence[Gate] = self.passed
         if fixed_only:
             gates = [gate for gate in gates if isinstance(gate, Cut) and self.fixed]
         if not gates or is_traced((self.wide, gates, self.noises)):
@@ -184,13 +192,13 @@ class Selected:
         leaves = map(concrete, jax.tree.leaves(jax.lax.stop_gradient((population, gates))))
         if any(a is not None and np.isnan(a).any() for a in leaves):
             return
-        if not any(folding.can_stay_open(gate, self.wide) for gate in gates):
+        if not any(narrowing.can_stay_open(gate, self.wide) for gate in gates):
             return
         raise ValueError(
             f"The selection cannot be integrated in {rows_of(np.isnan(known))}. The usual cause is "
-            f"a function with a jump. {jumps.ADVICE} Other causes are a function that is NaN or "
-            "negative somewhere, a mixture with a hole in its support under a copula, and on a "
-            "curve, a smooth selection on values that the row does not give."
+            f"a function with a jump. {discontinuities.ADVICE} Other causes are a function that "
+            "is NaN or negative somewhere, a mixture with a hole in its support under a copula, "
+            "and on a curve, a smooth selection on values that the row does not give."
         )
 
     def warn(self, population: dist.Distribution) -> None:
@@ -202,24 +210,24 @@ class Selected:
     def narrowed(self, purpose: str) -> Measurements:
         """The table with all that the selection adds to its cells, where bounds can say it."""
         gates: tuple[Gate, ...] = self.passed
-        folded = folding.fold(self.wide, gates, self.noises)
-        left = functools.reduce(jnp.logical_or, folded.open, jnp.zeros(len(self.data), bool))
+        narrowed = narrowing.narrow(self.wide, gates, self.noises)
+        left = functools.reduce(jnp.logical_or, narrowed.open, jnp.zeros(len(self.data), bool))
         if (known := concrete(left)) is None:
-            known = np.full(len(left), any(folding.can_stay_open(g, self.wide) for g in gates))
+            known = np.full(len(left), any(narrowing.can_stay_open(g, self.wide) for g in gates))
         if known.any():
             raise ValueError(
                 f"Being selected changes what is known of the true values in {rows_of(known > 0)} "
                 f"in a way that limits cannot express, so {purpose} is not available. To leave the "
                 "selection out of it, call copulalik.true_values(population, data)."
             )
-        if is_traced(folded):
-            return folded.data._with({"weight": self.data.weight})
-        bounds = {"lower": folded.data.lower, "upper": folded.data.upper}
-        return self.data.replace(**bounds) if folded.pending.any() else self.data
+        if is_traced(narrowed):
+            return narrowed.data._with({"weight": self.data.weight})
+        bounds = {"lower": narrowed.data.lower, "upper": narrowed.data.upper}
+        return self.data.replace(**bounds) if narrowed.pending.any() else self.data
 
 
 def log_tables(
-    selection: Any,
+    selection: SelectionOption,
     population: dist.Distribution,
     data: Measurements,
     tables: list[Measurements],

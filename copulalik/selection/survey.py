@@ -10,16 +10,17 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from copulalik.data.inputs import Numbers
 from copulalik.data.measurements import Measurements
 from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.cells.mock import Censoring, draw_measured, in_table_order
-from copulalik.likelihood.cells.noise import read_noise
+from copulalik.likelihood.cells.noise import NoiseOption, read_noise
 from copulalik.likelihood.table import check_arguments
 from copulalik.populations.regression import log_density, size_of
-from copulalik.selection.base import Selection, as_selection, unwrapped
-from copulalik.selection.folding import log_passing
+from copulalik.selection.base import Selection, SelectionOption, Stored, as_selection, unwrapped
 from copulalik.selection.gates import Gate
 from copulalik.selection.injections import Injections
+from copulalik.selection.narrowing import log_passing
 
 MOST_TRIES = 100_000
 
@@ -73,6 +74,7 @@ class Survey:
         data: the table of the objects that were selected.
         true, measured: (count, K) values of all the objects.
         selected: (count,) which of them were selected.
+        population, selection: what they were drawn from, and passed through.
     """
 
     data: Measurements
@@ -108,7 +110,7 @@ class Survey:
         return f"Survey that kept {len(self.data):,} of {len(self.true):,} objects"
 
 
-def _covariates(selection: Selection) -> list[Any]:
+def _covariates(selection: Selection) -> list[Stored]:
     parts = jax.tree.leaves(selection, lambda part: hasattr(part, "covariates"))
     return [c for part in parts for c in getattr(part, "covariates", ()) if np.ndim(c)]
 
@@ -116,12 +118,12 @@ def _covariates(selection: Selection) -> list[Any]:
 def simulate_survey(
     population: dist.Distribution,
     count: int,
-    selection: Any = None,
+    selection: SelectionOption | None = None,
     *,
-    error: Any = None,
-    noise: Any = None,
-    censor_below: Any = None,
-    censor_above: Any = None,
+    error: Numbers | None = None,
+    noise: NoiseOption = None,
+    censor_below: Numbers | None = None,
+    censor_above: Numbers | None = None,
     seed: int = 0,
     **options: Any,
 ) -> Survey:
@@ -130,6 +132,9 @@ def simulate_survey(
     For a table of a set size, use `Observed(population, data, selection=...).mock()`.
 
     Args:
+        population: the distribution of the true values.
+        count: how many objects to draw, before the selection.
+        seed: of the random numbers.
         selection: as in `log_likelihood`. Here a function may be a sharp cut too.
         error, noise: as in `Measurements` and `log_likelihood`, for all `count` objects.
         censor_below, censor_above: measured values beyond these are reported as limits: one

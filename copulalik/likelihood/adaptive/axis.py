@@ -39,7 +39,7 @@ class AxisPoints(NamedTuple):
         return self.log_mass + 0.5 * ((self.score - z) * (self.score + z) - jnp.log(variance))
 
 
-# The log integrand at some points, and any ridge coordinates (see numerics.panels).
+# The log integrand at some points, and any ridge coordinates (see numerics.quadrature.panels).
 Target = Callable[[AxisPoints], tuple[Array, Sequence[Array]]]
 
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Float, Scalar
 
-from copulalik.likelihood.adaptive import many, pair
+from copulalik.likelihood.adaptive import factor_lattice, two_variables
 from copulalik.likelihood.adaptive.axis import AdaptiveAxis, AxisPoints
 from copulalik.likelihood.cells import latent, quadrature
 from copulalik.likelihood.cells.cell import stacked
@@ -80,16 +81,23 @@ def noise_correlation(row: Row, index: np.ndarray) -> Array | None:
 
 
 def log_row(
-    marginals: Sequence[Marginal], corr: Array, row: Row, limits: Array, accuracy: int
-) -> Array:
+    marginals: Sequence[Marginal],
+    corr: Float[Array, "variables variables"],
+    row: Row,
+    limits: Array,
+    accuracy: int,
+) -> Scalar:
     """A row's log likelihood under a Gaussian copula."""
     noisy, chosen = _noisy(marginals, row), integrated(marginals, row)
     columns = list(zip(marginals, row.noises, row.cells, strict=True))
     coupled, given = given_points(marginals, corr, row)
     scored, known = stack_scored([cell.scored for cell in coupled]), given.log_density
 
-    rules = {1: quadrature.rule_for, 2: pair.rule_for}
-    rule, correlated = rules.get(len(chosen), many.rule_for)(accuracy), row.error_corr is not None
+    rules = {1: quadrature.rule_for, 2: two_variables.rule_for}
+    rule, correlated = (
+        rules.get(len(chosen), factor_lattice.rule_for)(accuracy),
+        row.error_corr is not None,
+    )
     axes = [
         AdaptiveAxis(*columns[k], coupled[k].scored, rule, noisy=k in noisy, correlated=correlated)
         for k in chosen
@@ -105,8 +113,8 @@ def log_row(
         return known + _log_single(axes[0], *law, others, count, accuracy)
     law, noise_corr = (mean[index], cov[np.ix_(index, index)]), noise_correlation(row, index)
     if len(chosen) == 2:
-        return known + pair.log_integral(axes, *law, noise_corr, limits, accuracy)
-    return known + many.log_integral(axes, *law, noise_corr, accuracy)
+        return known + two_variables.log_integral(axes, *law, noise_corr, limits, accuracy)
+    return known + factor_lattice.log_integral(axes, *law, noise_corr, accuracy)
 
 
 def _log_single(

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from copulalik.likelihood.adaptive import many
+from copulalik.likelihood.adaptive import factor_lattice
 from copulalik.likelihood.adaptive.axis import AdaptiveAxis, AxisPoints, made_alike
 from copulalik.likelihood.adaptive.dispatch import noise_correlation
 from copulalik.likelihood.cells.cell import stacked
@@ -41,8 +42,10 @@ class Histogram(NamedTuple):
 
 
 class RowPosterior(NamedTuple):
+    """Each variable's posterior, and joint draws."""
+
     marginals: tuple[Histogram, ...]
-    draws: Array  # (count, K)
+    draws: Float[Array, "count variables"]
 
 
 def _bins(points: AxisPoints, order: int) -> tuple[Array, Array]:
@@ -60,7 +63,7 @@ def posterior_row(
     exact = [couple_exact(*pair).scored for pair in zip(marginals, row.cells, strict=True)]
     scored = stack_scored(exact)
     given = condition(jnp.zeros_like(scored.score), corr, scored.score, scored.is_point)
-    rule, correlated = many.rule_for(accuracy), row.error_corr is not None
+    rule, correlated = factor_lattice.rule_for(accuracy), row.error_corr is not None
     axes = [
         AdaptiveAxis(
             marginal, noise, cell, own, rule, noisy=cell.noisy, correlated=correlated, whole=True
@@ -69,16 +72,16 @@ def posterior_row(
     ]
     axes = made_alike(axes)
     noise_corr = noise_correlation(row, np.arange(len(axes)))
-    law = many.Factored.of(given.mean, given.cov, noise_corr)
-    placed, sites = many.plan(axes, law)
-    proposal = many.FactorProposal.of(law, sites, 1024 * 3 ** (accuracy - 1))
+    law = factor_lattice.Factored.of(given.mean, given.cov, noise_corr)
+    placed, sites = factor_lattice.place_panels(axes, law)
+    proposal = factor_lattice.FactorProposal.of(law, sites, 1024 * 3 ** (accuracy - 1))
     log_weights = proposal.log_weights
 
     histograms, shares = [], []
     for k, (axis, panels) in enumerate(zip(axes, placed, strict=True)):
         pieces = jax.vmap(lambda i, a=axis, p=panels: a.nodes(p, (i, _PIECES)))(jnp.arange(_PIECES))
         points = jax.tree.map(jnp.ravel, pieces)
-        terms = many.terms_at(axis, points, proposal.means(k), law.own[k])
+        terms = factor_lattice.terms_at(axis, points, proposal.means(k), law.own[k])
         totals = log_sum(terms, -1)
         log_weights += jnp.where(axis.present, totals, 0.0)
         shares.append(jnp.nan_to_num(jnp.exp(terms - totals[:, None])))

@@ -1,12 +1,13 @@
-"""Expectation propagation for standard normal factors seen through K small groups of loadings."""
+"""Expectation propagation (Minka 2001) for standard normal factors behind K variables."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Float, PyTree
 
 _STEP = 0.7  # all sites move at once, and would overshoot together
 
@@ -14,8 +15,8 @@ _STEP = 0.7  # all sites move at once, and would overshoot together
 class Sites(NamedTuple):
     """Normal stand-ins for the K factors of the likelihood, in natural parameters."""
 
-    precision: Array  # (K, d, d), where d is 1 or 2
-    shift: Array  # (K, d)
+    precision: Float[Array, "variables d d"]  # d is 1 or 2
+    shift: Float[Array, "variables d"]
 
 
 def precision_root(loading: Array, precisions: Array) -> Array:
@@ -70,8 +71,8 @@ def cavities(loading: Array, sites: Sites) -> tuple[Array, Array]:
 
 
 def refine(
-    log_factor: Callable[[Array, Array, Any], Array],
-    each: Any,
+    log_factor: Callable[[Array, Array, PyTree], Array],
+    each: PyTree,
     loading: Array,
     sites: Sites,
     steps: int,
@@ -81,7 +82,7 @@ def refine(
     `log_factor(mean, cov, each[k])` is the log expectation of factor k under a normal law.
     """
 
-    def match(mean: Array, cov: Array, own: Any, site: Sites) -> Sites:
+    def match(mean: Array, cov: Array, own: PyTree, site: Sites) -> Sites:
         def slope(mean: Array) -> tuple[Array, Array]:
             return (jax.grad(log_factor)(mean, cov, own),) * 2
 

@@ -1,4 +1,4 @@
-"""A Gaussian copula on a table of exact values and gaps, for any number of missing patterns.
+"""The E-step of a Gaussian copula on exact values and gaps, for any number of missing patterns.
 
 Given the precision matrix, a row needs only the block of its own gaps inverted. Rows go in chunks
 with about as many gaps each, and the compiled code depends on the table's shape alone.
@@ -6,13 +6,14 @@ with about as many gaps each, and the compiled code depends on the table's shape
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import DTypeLike, Float, Int
 
 from copulalik.likelihood.cells import latent
 from copulalik.likelihood.cells.cell import Cell
@@ -22,6 +23,7 @@ from copulalik.numerics.special import normal
 from copulalik.populations.marginals.marginal import Marginal
 
 _CHUNK = 256
+Stored = np.ndarray | Array  # NumPy's until the table crosses `jit`
 
 
 class Gaps(NamedTuple):
@@ -30,14 +32,16 @@ class Gaps(NamedTuple):
     An idle row (padding, no weight or no value) has no weight, no value and no gap.
     """
 
-    value: Any  # (N, K), NaN where there is none
-    weight: Any  # (N,)
-    count: Any  # (N,) gaps in each row
-    columns: Any  # (N, K) each row's columns, with its gaps first
-    rows: Any  # (N,) where each row stood in the table; -1 for padding
+    value: Float[Stored, "rows variables"]  # NaN where there is none
+    weight: Float[Stored, " rows"]
+    count: Int[Stored, " rows"]  # type: ignore[assignment]  # of each row's gaps
+    columns: Int[Stored, "rows variables"]  # each row's columns, with its gaps first
+    rows: Int[Stored, " rows"]  # where each row stood in the table; -1 for padding
 
     @classmethod
-    def of(cls, value: np.ndarray, weight: np.ndarray | None = None, dtype: Any = float) -> "Gaps":
+    def of(
+        cls, value: np.ndarray, weight: np.ndarray | None = None, dtype: DTypeLike = float
+    ) -> "Gaps":
         """Sort a table on the host."""
         weight = np.ones(len(value)) if weight is None else weight
         chunks = -(-len(value) // _CHUNK)
@@ -55,8 +59,8 @@ class Gaps(NamedTuple):
 class Expected(NamedTuple):
     """What the seen scores imply about the others."""
 
-    scores: Array  # (N, K), with each gap at its conditional mean
-    spread: Array  # (K, K) weighted sum of the rows' conditional covariances
+    scores: Float[Array, "rows variables"]  # with each gap at its conditional mean
+    spread: Float[Array, "variables variables"]  # weighted sum of the conditional covariances
     log_det: Array  # weighted sum of the log determinants of the gaps' precision
 
 
@@ -88,7 +92,7 @@ def expect(precision: Array, scores: Array, table: Gaps) -> Expected:
     return Expected(filled.reshape(count, size), *total)
 
 
-def scored(marginals: Sequence[Marginal], value: Array) -> tuple[Array, Array]:
+def scored(marginals: Sequence[Marginal], value: Stored) -> tuple[Array, Array]:
     """Each value's normal score z and log dz/dx, both 0 at NaN. Variables run along axis 0."""
 
     def read(marginal: Marginal, x: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Scalar
 
 from copulalik.likelihood.cells.cell import Cell, stacked
 from copulalik.likelihood.cells.latent import Scored
@@ -14,12 +15,17 @@ from copulalik.numerics.rectangle.probability import log_rectangle
 
 
 def stack_scored(cells: Sequence[Scored]) -> Scored:
+    """A row's cells as one, with an axis of variables."""
     return jax.tree.map(lambda *fields: jnp.stack(fields), *cells)
 
 
 def log_scored_row(
-    row: Scored, corr: Array, limited: Sequence[bool], limits: Array | None, accuracy: int
-) -> Array:
+    row: Scored,
+    corr: Float[Array, "variables variables"],
+    limited: Sequence[bool],
+    limits: Array | None,
+    accuracy: int,
+) -> Scalar:
     """The density of the points, times the probability of the intervals given the points.
 
     `limited` says which variables can hold an interval, and `limits` bounds how many do.
@@ -37,7 +43,7 @@ def log_scored_row(
 
 
 def standardised(cell: Cell, centre: Array, spread: Array) -> Scored:
-    """A cell whose measured value is normal."""
+    """The normal scores of a cell whose measured value is N(centre, spread²)."""
 
     def score(y: Array, fill: Array | float) -> Array:
         finite = jnp.isfinite(y)
@@ -54,19 +60,22 @@ def standardised(cell: Cell, centre: Array, spread: Array) -> Scored:
     )
 
 
-def error_covariance(cells: Sequence[Cell], error_corr: Array | None) -> Array:
+def error_covariance(
+    cells: Sequence[Cell], error_corr: Array | None
+) -> Float[Array, "variables variables"]:
+    """The covariance of a row's errors, with zeros for a gap."""
     errors = jnp.where(stacked(cells, "present"), stacked(cells, "error"), 0.0)
     return jnp.diag(errors**2) if error_corr is None else error_corr * errors * errors[:, None]
 
 
 def log_normal_row(
-    mean: Array,
-    cov: Array,
+    mean: Float[Array, " variables"],
+    cov: Float[Array, "variables variables"],
     cells: Sequence[Cell],
-    error_corr: Array | None,
+    error_corr: Float[Array, "variables variables"] | None,
     limits: Array | None,
     accuracy: int,
-) -> Array:
+) -> Scalar:
     """Normal true values with normal errors: the covariances add (Feldmann 2019, Appendix A)."""
     total = cov + error_covariance(cells, error_corr)
     spread = jnp.sqrt(jnp.diagonal(total))

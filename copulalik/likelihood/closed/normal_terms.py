@@ -1,4 +1,4 @@
-"""The likelihood of one row under each of several normals, arranged for speed."""
+"""`log_normal_row` for short rows, in scalar arithmetic that vectorises along the table."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from copulalik.numerics.special import elementary, normal
 _SMALL = 5  # variables, up to which arithmetic on single numbers beats that on matrices
 
 
-class Normal(NamedTuple):
+class ScalarNormal(NamedTuple):
     """A weighted normal as single numbers, so that every operation runs along the rows."""
 
     log_weight: Array
@@ -30,6 +30,7 @@ class Normal(NamedTuple):
 
 
 def triangle_of(matrix: Array) -> tuple[tuple[Array, ...], ...]:
+    """The entries on and below the diagonal, row by row."""
     return tuple(tuple(matrix[..., i, j] for j in range(i + 1)) for i in range(matrix.shape[-1]))
 
 
@@ -37,7 +38,7 @@ def _stack(entries: Sequence[Array]) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*entries), -1)
 
 
-def _log_small_row(law: Normal, row: Row) -> Array:
+def _log_small_row(law: ScalarNormal, row: Row) -> Array:
     """`log_normal_row` for a row with at most one limit. It is four times as fast."""
     cells, order = row.cells, sorted(range(len(row.cells)), key=lambda k: row.cells[k].limited)
     errors = [jnp.where(cell.present, cell.error, 0.0) for cell in cells]
@@ -80,7 +81,7 @@ def suits_scalars(row: Row) -> bool:
     return len(row.cells) <= _SMALL and not any(cell.bracketed for cell in row.cells)
 
 
-def log_term(law: Normal, row: Row, accuracy: int, limits: Array) -> Array:
+def log_term(law: ScalarNormal, row: Row, accuracy: int, limits: Array) -> Array:
     """The normal's log weight plus the row's log likelihood under it."""
 
     def general() -> Array:
@@ -93,6 +94,6 @@ def log_term(law: Normal, row: Row, accuracy: int, limits: Array) -> Array:
     return law.log_weight + jax.lax.cond(limits > 1, general, lambda: _log_small_row(law, row))
 
 
-def log_terms(laws: Normal, row: Row, accuracy: int, limits: Array) -> Array:
+def log_terms(laws: ScalarNormal, row: Row, accuracy: int, limits: Array) -> Array:
     """`log_term` for normals along a leading axis."""
     return jax.vmap(lambda law: log_term(law, row, accuracy, limits))(laws)

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from copulalik.data.measurements import Measurements
 from copulalik.likelihood import adaptive
@@ -26,7 +26,7 @@ from copulalik.likelihood.closed.exact_rows import is_wide_and_exact, log_exact_
 from copulalik.likelihood.row import Row, Settings, map_columns, unmarked, varies
 from copulalik.likelihood.s_construction import log_s_row
 from copulalik.numerics.logspace import as_float, log_sum
-from copulalik.populations.marginals.marginal import Marginal
+from copulalik.populations.marginals.marginal import Continuous, Marginal
 
 BY_INJECTIONS = "Find it from simulated objects: simulate_survey(...).injections()."
 _POSTERIOR_DRAWS = 2048  # that stand for a posterior, at accuracy 1
@@ -35,7 +35,7 @@ _POSTERIOR_DRAWS = 2048  # that stand for a posterior, at accuracy 1
 class NormalComponent(NamedTuple):
     """One multivariate normal of a mixture."""
 
-    log_weight: Float[ArrayLike, "*rows"]
+    log_weight: Float[Array, "*rows"] | float
     mean: Float[Array, "*rows variables"]
     cov: Float[Array, "*rows variables variables"]
 
@@ -220,7 +220,9 @@ class CopulaForm(Form):
 
     def normal_components(self) -> list[NormalComponent] | None:
         parts = [part for marginal in self.marginals for part in marginal.parts]
-        normals = [(part.loc, part.scale) for part in parts if is_normal_part(part)]
+        normals = [
+            (p.loc, p.scale) for p in parts if isinstance(p, Continuous) and is_normal_part(p)
+        ]
         if len(normals) < len(parts) or len(self.marginals) not in (1, len(parts)):
             return None
         if len(self.marginals) == 1:

@@ -80,7 +80,9 @@ class CurveForm(Form):
 
         return jax.vmap(target)(*map(jnp.stack, zip(*points, strict=True)))
 
-    def _plan(self, row: Row, limits: Array, accuracy: int) -> tuple[Array, Callable[..., Panels]]:
+    def _blocks(
+        self, row: Row, limits: Array, accuracy: int
+    ) -> tuple[Array, Callable[..., Panels]]:
         """The block of each stretch of the curve, and a function that gives a block's panels."""
         scatter, row = jax.lax.stop_gradient((self.scatter, row))
         fixed = CurveForm(path := self.path.frozen(), scatter, self.log_total)
@@ -111,7 +113,7 @@ class CurveForm(Form):
         return blocks, panels
 
     def log_row(self, row: Row, settings: Settings, limits: Array) -> Array:
-        blocks, panels = self._plan(row, limits, settings.accuracy)
+        blocks, panels = self._blocks(row, limits, settings.accuracy)
         start, end = self.path.interval
 
         def of_block(block: Array) -> Array:
@@ -121,7 +123,7 @@ class CurveForm(Form):
         return feet.log_total(of_block, blocks) - self.log_total
 
     def draw(self, row: Row, accuracy: int, limits: Array, key: Array, count: int) -> Array:
-        blocks, panels = self._plan(row, limits, accuracy)
+        blocks, panels = self._blocks(row, limits, accuracy)
         choice_key, key = jax.random.split(key)
 
         def add(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

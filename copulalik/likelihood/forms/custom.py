@@ -21,8 +21,8 @@ from copulalik.likelihood.forms.normal import NormalForm
 from copulalik.likelihood.row import Row, Settings, by_row, split_rows
 from copulalik.numerics.logspace import as_float
 from copulalik.populations.checks import common_batch
-from copulalik.populations.held import Held, hold
 from copulalik.populations.marginals.marginal import as_marginal
+from copulalik.populations.sliceable import Sliceable, as_sliceable
 
 
 class MeasuredRow:
@@ -133,7 +133,7 @@ class CustomForm(Form):
     """A user's `ClosedForm`."""
 
     parameters: dict[str, Array]
-    rest: Held  # the population without its parameters
+    rest: Sliceable  # the population without its parameters
     is_marginal: bool = eqx.field(static=True)  # whether it has one variable and a `log_prob`
 
     def _population(self) -> ClosedForm:
@@ -174,6 +174,7 @@ def custom_form(population: ClosedForm, count: int) -> Form:
     """The form of a user's population, for `count` rows."""
     rest, parameters = copy.copy(population), {}
     for name, constraint in population.arg_constraints.items():
-        parameters[name] = by_row(vars(rest).pop(name), count, constraint.event_dim)
+        parameters[name] = by_row(getattr(rest, name), count, constraint.event_dim)
+        delattr(rest, name)
     has_density = type(population).log_prob is not dist.Distribution.log_prob
-    return CustomForm(parameters, hold(rest), has_density and not population.event_shape)
+    return CustomForm(parameters, as_sliceable(rest), has_density and not population.event_shape)

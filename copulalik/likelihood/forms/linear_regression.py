@@ -10,7 +10,7 @@ from jax import Array
 from copulalik.likelihood.adaptive.posterior import RowPosterior
 from copulalik.likelihood.cells.cell import stacked
 from copulalik.likelihood.closed.normal_row import error_covariance
-from copulalik.likelihood.closed.normal_terms import Normal, log_term, log_terms, triangle_of
+from copulalik.likelihood.closed.normal_terms import ScalarNormal, log_term, log_terms, triangle_of
 from copulalik.likelihood.closed.normal_truth import draw_true
 from copulalik.likelihood.closed.scale_mixture import variance_nodes
 from copulalik.likelihood.forms.base import (
@@ -33,7 +33,7 @@ from copulalik.populations.linear_regression import LinearRegression
 class LinearRegressionForm(Form):
     """One normal for each component of the predictors, to which t scatter has yet to be added."""
 
-    components: tuple[Normal, ...]
+    components: tuple[ScalarNormal, ...]
     scatter: Array | None  # of Student's t only: its scale matrix, with zeros for the predictors
     df: Array | None
     general: Form | None  # the same population by quadrature, for t scatter under other error laws
@@ -79,7 +79,7 @@ class LinearRegressionForm(Form):
         form = self._normal_mixture() if self.df is None else self.general
         return super().simulate(so_far) if form is None else form.simulate(so_far)
 
-    def _widened(self, law: Normal, row: Row, accuracy: int, limits: Array) -> Normal:
+    def _widened(self, law: ScalarNormal, row: Row, accuracy: int, limits: Array) -> ScalarNormal:
         """A component with t scatter, as normals along a leading axis."""
         assert self.scatter is not None and self.df is not None
         (mean, cov), scatter = law.arrays(), self.scatter
@@ -94,9 +94,9 @@ class LinearRegressionForm(Form):
         far = (squares / own).sum(1).max() * (1 + 9 * (response.sum() > 1))
         surprise = (squares / jnp.diagonal(given.cov, 0, 1, 2)).sum(1).max()
 
-        def at(factors: Array, log_weights: Array | float = 0.0) -> Normal:
+        def at(factors: Array, log_weights: Array | float = 0.0) -> ScalarNormal:
             ones, added = jnp.ones_like(factors), triangle_of(scatter)
-            return Normal(
+            return ScalarNormal(
                 law.log_weight + log_weights * ones,
                 tuple(entry * ones for entry in law.mean),
                 jax.tree.map(lambda entry, extra: entry + extra * factors, law.cov, added),
@@ -107,7 +107,7 @@ class LinearRegressionForm(Form):
 
         return at(*variance_nodes(log_given, self.df, far, surprise, accuracy))
 
-    def _terms(self, row: Row, accuracy: int, limits: Array) -> tuple[Normal, Array]:
+    def _terms(self, row: Row, accuracy: int, limits: Array) -> tuple[ScalarNormal, Array]:
         """All the normals along one axis, and each one's weight times its likelihood."""
         laws = [jax.tree.map(jnp.atleast_1d, law) for law in self.components]
         if self.df is not None:
@@ -133,7 +133,7 @@ class LinearRegressionForm(Form):
         choice_key, key = jax.random.split(key)
         chosen = jax.random.choice(choice_key, len(terms), (count,), p=jax.nn.softmax(terms))
 
-        def draw(law: Normal, key: Array) -> Array:
+        def draw(law: ScalarNormal, key: Array) -> Array:
             mean, cov = law.arrays()
             return draw_true(mean, cov, row.cells, row.error_corr, key)
 
@@ -189,7 +189,9 @@ def linear_regression_form(population: LinearRegression, count: int, form_of: Co
     for log_weight, mean, cov in normals:
         means = (*jnp.moveaxis(mean, -1, 0), *jnp.moveaxis(population.line(mean), -1, 0))
         cov = _product(_product(loading, cov), loading) + (scatter if df is None else 0.0)
-        components.append(by_row(Normal(log_weight, means, triangle_of(cov)), count))
+        components.append(
+            by_row(ScalarNormal(jnp.asarray(log_weight), means, triangle_of(cov)), count)
+        )
     if df is None:
         return LinearRegressionForm(tuple(components), None, None, None)
     fallback = general() if responses == 1 else None

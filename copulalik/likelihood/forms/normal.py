@@ -7,7 +7,12 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 from copulalik.data.measurements import Measurements
 from copulalik.likelihood.closed.exact_rows import is_wide_and_exact
 from copulalik.likelihood.closed.normal_row import log_normal_row
-from copulalik.likelihood.closed.normal_terms import Normal, log_term, suits_scalars, triangle_of
+from copulalik.likelihood.closed.normal_terms import (
+    ScalarNormal,
+    log_term,
+    suits_scalars,
+    triangle_of,
+)
 from copulalik.likelihood.forms.base import CopulaForm, Form, NormalComponent, has_normal_errors
 from copulalik.likelihood.row import Row, Settings, by_row, unmarked, varies
 from copulalik.numerics.logspace import as_float
@@ -17,7 +22,7 @@ from copulalik.populations.marginals.marginal import Continuous, Marginal
 
 def normal_marginal(loc: ArrayLike, scale: ArrayLike) -> Marginal:
     """N(loc, scale²), without the checks of NumPyro's `Normal`."""
-    part = Continuous(NormalShape(), loc, scale)
+    part = Continuous(NormalShape(), as_float(loc), as_float(scale))
     return Marginal((jnp.zeros_like(part.loc),), (part,))
 
 
@@ -35,7 +40,9 @@ class NormalForm(Form):
             return self.row_copula().log_row(row, settings, limits)
         # With two columns of limits `log_term` compiles both kernels, which takes longer.
         if suits_scalars(row) and sum(cell.limited for cell in row.cells) < 2:
-            law = Normal(jnp.zeros_like(self.mean[0]), tuple(self.mean), triangle_of(self.cov))
+            law = ScalarNormal(
+                jnp.zeros_like(self.mean[0]), tuple(self.mean), triangle_of(self.cov)
+            )
             return log_term(law, row, settings.accuracy, limits)
         return log_normal_row(
             self.mean, self.cov, row.cells, row.error_corr, limits, settings.accuracy

@@ -1,4 +1,4 @@
-"""Any response to the true predictors, which are integrated out (Feldmann 2019, eq. 35)."""
+"""A regression with any response, integrated over the true predictors (Feldmann 2019, eq. 35)."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from copulalik.likelihood.adaptive import response_grid, response_line
+from copulalik.likelihood.adaptive.one_predictor import LineIntegral
+from copulalik.likelihood.adaptive.several_predictors import GridIntegral
 from copulalik.likelihood.cells.cell import Cell, stacked
 from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth
 from copulalik.likelihood.cells.noise import as_pytree
@@ -156,8 +157,8 @@ class RegressionForm(Form):
             total += log_density
         return total + form.log_row(rest, settings, limits)
 
-    def _rule_arguments(self, row: Row, settings: Settings, limits: Array) -> tuple:
-        """The arguments of a rule over the predictors."""
+    def _integral(self, row: Row, settings: Settings, limits: Array) -> LineIntegral | GridIntegral:
+        """The row's likelihood as an integral over the true predictors."""
         joint, size = self._predictor_copula(), self.size
 
         def log_given(truth: Truth) -> Array:
@@ -165,16 +166,17 @@ class RegressionForm(Form):
 
         if size > 1:
             own = Row(row.cells[:size], None, row.noises[:size])
-            return joint.marginals, joint.correlation(own), own, log_given, settings.accuracy
+            return GridIntegral(
+                joint.marginals, joint.correlation(own), own, log_given, settings.accuracy
+            )
         peaks = 0 if isinstance(self.response, LinearResponse) and self.response.df is None else 4
         own_cell = row.noises[0], row.cells[0]
-        return joint.marginals[0], *own_cell, log_given, settings.accuracy, peaks
+        return LineIntegral(joint.marginals[0], *own_cell, log_given, settings.accuracy, peaks)
 
     def log_row(self, row: Row, settings: Settings, limits: Array) -> Array:
         if self.predictors is None:
             return self._response(jnp.zeros(0)).log_row(row, settings, limits)
-        rule = response_line if self.size == 1 else response_grid
-        return rule.log_integral(*self._rule_arguments(row, settings, limits))
+        return self._integral(row, settings, limits).log_value()
 
     def atoms(self, row: Row) -> Array:
         x = stacked(row.cells, "mark")[: self.size]
@@ -187,10 +189,7 @@ class RegressionForm(Form):
         x_key, y_key = jax.random.split(key)
         x = jnp.zeros((count, 0))
         if self.predictors is not None:
-            rule = response_line if self.size == 1 else response_grid
-            x = rule.draw(
-                x_key, count, *self._rule_arguments(row, Settings("exact", accuracy), limits)
-            )
+            x = self._integral(row, Settings("exact", accuracy), limits).draw(x_key, count)
 
         def responses(x: Array, key: Array) -> Array:
             form = self._response(x)
@@ -207,7 +206,7 @@ class RegressionForm(Form):
                 def log_given(truth: Truth) -> Array:
                     return _log_report(noise, cell, Truth(*(field[0] for field in truth)))
 
-                return response_line.draw(key, 1, marginal, noise, cell, log_given, 1, 0)[0]
+                return LineIntegral(marginal, noise, cell, log_given, 1, 0).draw(key, 1)[0]
             return form.draw(rest, accuracy, limits, key, 1)[0]
 
         pairs = x, jax.random.split(y_key, count)

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.linalg import block_diag, cho_solve, solve_triangular
+from jaxtyping import Float
 
 from copulalik.likelihood.adaptive import propagation
 from copulalik.likelihood.adaptive.axis import (
@@ -64,9 +65,9 @@ def _split(cov: Array) -> tuple[Array, Array]:
 class Factored(NamedTuple):
     """Each variable's score, and its error's if errors are correlated: d = 1 or 2 numbers."""
 
-    mean: Array  # (K, d)
-    own: Array  # (K, d, d), the independent part's covariance
-    loading: Array  # (K, d, K d), on independent standard normal factors
+    mean: Float[Array, "variables d"]
+    own: Float[Array, "variables d d"]  # the independent part's covariance
+    loading: Float[Array, "variables d factors"]  # on independent standard normal factors
 
     @staticmethod
     def of(mean: Array, cov: Array, noise_corr: Array | None) -> "Factored":
@@ -89,6 +90,7 @@ def log_terms(points: AxisPoints, mean: Array, cov: Array, kinds: tuple[bool, bo
 
 
 def kinds_of(axis: AdaptiveAxis) -> tuple[bool, bool]:
+    """Whether the cell may be a limit, and whether it may have two bounds."""
     return axis.cell.limited, axis.cell.bracketed
 
 
@@ -119,7 +121,7 @@ def _propagate(
     return propagation.refine(log_factor, each, law.loading, sites, steps)
 
 
-def plan(axes: Sequence[AdaptiveAxis], law: Factored) -> tuple[list[list[Panels]], Sites]:
+def place_panels(axes: Sequence[AdaptiveAxis], law: Factored) -> tuple[list[list[Panels]], Sites]:
     """Panels that cover each variable's posterior, and the sites that go with them.
 
     Beyond a limit or under a large error the likelihood levels off, so the posterior's tail is the
@@ -165,10 +167,10 @@ def _squares(matrix: Array, points: Array, shift: Array | float = 0.0) -> Array:
 class FactorProposal(NamedTuple):
     """Points for the common factors: a linear map of a fixed rule."""
 
-    centre: Array  # (K, d), the scores' conditional means at the middle
-    slopes: Array  # (K, d, K d), and how they follow the rule's coordinates
-    fixed: Array  # (K d, P)
-    log_weights: Array  # (P,)
+    centre: Float[Array, "variables d"]  # the scores' conditional means at the middle
+    slopes: Float[Array, "variables d factors"]  # how they follow the rule's coordinates
+    fixed: Float[Array, "factors points"]
+    log_weights: Float[Array, " points"]
 
     @staticmethod
     def of(law: Factored, sites: Sites, count: int) -> "FactorProposal":
@@ -241,7 +243,7 @@ def log_integral(
 ) -> Array:
     """The log probability of the cells, whose scores have this normal law."""
     axes, law = made_alike(axes), Factored.of(mean, cov, noise_corr)
-    placed, sites = plan(axes, law)
+    placed, sites = place_panels(axes, law)
     nodes = map_columns(AdaptiveAxis.nodes, zip(axes, placed, strict=True))
     if len(axes) > 3:
         # With this many the rule's own error shows, and it moves with the sites. These steps

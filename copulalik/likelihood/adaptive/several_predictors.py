@@ -7,13 +7,14 @@ covariance, which it finds itself in a few rounds. It suits an integrand with on
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Float, PRNGKeyArray, Scalar
 
 from copulalik.likelihood.cells.cell import stacked
 from copulalik.likelihood.cells.kernel import Truth, is_additive
@@ -113,26 +114,27 @@ def _adapted(
     return jax.vmap(lambda point: weigh(mean, root, point)[1:])
 
 
-def log_integral(
-    marginals: Sequence[Marginal],
-    corr: Array,
-    row: Row,
-    log_given: Callable[[Truth], Array],
-    accuracy: int,
-) -> Array:
-    """The log mean of exp(log_given) under a copula, with the exact cells of `row` held."""
-    weigh, size = _adapted(marginals, corr, row, log_given, accuracy), len(marginals)
-    rule = _rule(size, _ORDERS[size] * (accuracy + 1) // 2)
-    points, log_weights = (jnp.asarray(a, corr.dtype) for a in rule)
-    return log_sum(weigh(points)[1] + log_weights)
+class GridIntegral(NamedTuple):
+    """The mean of exp(log_given) under a copula, with the exact cells of `row` held."""
 
+    marginals: Sequence[Marginal]
+    corr: Float[Array, "predictors predictors"]
+    row: Row
+    log_given: Callable[[Truth], Array]
+    accuracy: int
 
-def draw(key: Array, count: int, *integral: Any) -> Array:
-    """(count, P) draws from the integrand of `log_integral(*integral)`, by resampling."""
-    point_key, key = jax.random.split(key)
-    corr, widening = integral[1], 1.3
-    shape = max(_CANDIDATES, 4 * count), len(corr)
-    points = jax.random.normal(point_key, shape, corr.dtype)
-    x, log_weights = _adapted(*integral)(widening * points)
-    log_weights -= (widening**2 - 1) * jnp.sum(points**2, -1) / 2
-    return x[jax.random.choice(key, len(x), (count,), p=jax.nn.softmax(log_weights))]
+    def log_value(self) -> Scalar:
+        """The logarithm of the integral."""
+        weigh, size = _adapted(*self), len(self.marginals)
+        rule = _rule(size, _ORDERS[size] * (self.accuracy + 1) // 2)
+        points, log_weights = (jnp.asarray(a, self.corr.dtype) for a in rule)
+        return log_sum(weigh(points)[1] + log_weights)
+
+    def draw(self, key: PRNGKeyArray, count: int) -> Float[Array, "count predictors"]:
+        """Draws from the integrand, by importance resampling."""
+        point_key, key = jax.random.split(key)
+        shape, widening = (max(_CANDIDATES, 4 * count), len(self.corr)), 1.3
+        points = jax.random.normal(point_key, shape, self.corr.dtype)
+        x, log_weights = _adapted(*self)(widening * points)
+        log_weights -= (widening**2 - 1) * jnp.sum(points**2, -1) / 2
+        return x[jax.random.choice(key, len(x), (count,), p=jax.nn.softmax(log_weights))]

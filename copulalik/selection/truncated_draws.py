@@ -4,7 +4,7 @@ Truncating each draw, in place of rejecting it, is the separation of variables o
 weight then moves smoothly with the parameters, even under a sharp cut.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.special import normal
 from copulalik.populations.marginals.marginal import Marginal, as_marginal
 
+T = TypeVar("T")
 Bounds = tuple[Array, Array] | None  # None is known to bound nothing
 
 
@@ -29,7 +30,7 @@ class Drawn(NamedTuple):
     log_weight: Array
 
 
-def _either(first: Array, one: Any, other: Any) -> Any:
+def _either(first: Array, one: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
 
 
@@ -141,7 +142,8 @@ def _truth_first(law: ScoredMarginal, task: DrawBounds, u: Array) -> Step:
         given = as_marginal(task.noise(true.value, cell.error))  # type: ignore[misc,operator]
         errors = ScoredMarginal(given, task.noise_mean, task.noise_sd)
         centre, unit = jnp.zeros_like(cell.error), jnp.ones_like(cell.error)
-    bounds: Any = task.measured and tuple(_affine(b, centre, unit) for b in task.measured)
+    ends = task.measured
+    bounds = ends and (_affine(ends[0], centre, unit), _affine(ends[1], centre, unit))
     drawn = errors.draw(bounds, u[1])
     if task.valued:
         seen = errors.at(jnp.where(cell.measured, (cell.mark - centre) / unit, drawn.value))

@@ -1,11 +1,11 @@
-"""What a row's own cells already say about each gate.
+"""Settle gates by a row's own cells, or turn them into narrower bounds on those cells.
 
 A gate whose values are all known is a plain factor. A cut with one unknown value narrows that
 cell's bounds. Only the other gates stay open, to be integrated over.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from copulalik.numerics.logspace import as_float
 from copulalik.selection.gates import Cut, FunctionGate, Gate
 
 
-class Folded(NamedTuple):
+class Narrowed(NamedTuple):
     """The narrowed table, and (N,) arrays about its rows."""
 
     data: Measurements
@@ -29,7 +29,9 @@ class Folded(NamedTuple):
     pending: Array  # whether any gate involves an unknown value
 
 
-def _with_layout(data: Measurements, flags: dict[str, Any], **fields: Any) -> Measurements:
+def _with_layout(
+    data: Measurements, flags: dict[str, np.ndarray], **fields: Array | None
+) -> Measurements:
     kinds = {kind: tuple(map(bool, column)) for kind, column in flags.items()}
     return data._with({**fields, "layout": data.layout._replace(**kinds)})
 
@@ -77,9 +79,9 @@ def log_passing(gate: Gate, columns: Sequence[Array]) -> Array:
     return jax.vmap(lambda own, v: rebuild(own).log_pass(v))(arrays, tuple(columns))
 
 
-def fold(
+def narrow(
     data: Measurements, gates: Sequence[Gate], noises: tuple[Noise, ...], is_blank: bool = False
-) -> Folded:
+) -> Narrowed:
     """Settle what can be settled. `is_blank` promises that every cell is missing."""
     value, error, lower, upper = (
         list(as_float(x).T) for x in (data.value, data.error, data.lower, data.upper)
@@ -119,5 +121,5 @@ def fold(
             left &= ~here
         still_open.append(left)
     bounds = {"lower": jnp.stack(lower, -1), "upper": jnp.stack(upper, -1), "weight": None}
-    narrowed = _with_layout(data, {"limited": sides > 0, "bracketed": sides > 1}, **bounds)
-    return Folded(narrowed, log_known, tuple(still_open), pending)
+    table = _with_layout(data, {"limited": sides > 0, "bracketed": sides > 1}, **bounds)
+    return Narrowed(table, log_known, tuple(still_open), pending)

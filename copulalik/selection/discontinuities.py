@@ -1,7 +1,5 @@
 """Find the jumps that would make a gradient through fixed draws wrong. A check gives NaN or 0."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +17,7 @@ ADVICE = (
 _PIECES, _ROUNDS = 16, 5
 
 
-def in_function(rule: FunctionGate, values: Array, log_pass: Array) -> Array:
+def nan_if_jump(rule: FunctionGate, values: Array, log_pass: Array) -> Array:
     """NaN if the function has a jump between some of the (M, K) `values`.
 
     Along a few segments, close in on the greatest bend. A jump keeps its height on the way.
@@ -33,7 +31,7 @@ def in_function(rule: FunctionGate, values: Array, log_pass: Array) -> Array:
     low, high = values[jnp.argmin(log_pass)], values[jnp.argmax(log_pass)]
     shares = (np.arange(_PIECES + 1) / _PIECES).astype(values.dtype)
 
-    def narrower(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrower(_step: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
         start, span, _, height = state
         points = start + shares[:, None] * span
         heights = jnp.exp(jax.vmap(lambda v: evaluate(closed, v))(points) - peak)
@@ -51,7 +49,7 @@ def in_function(rule: FunctionGate, values: Array, log_pass: Array) -> Array:
     return jnp.where(found.any(), jnp.nan, jnp.zeros_like(peak)) * linked
 
 
-def in_support(marginal: Marginal) -> Array:
+def nan_if_hole(marginal: Marginal) -> Array:
     """NaN if the parts of a mixture leave a hole between them, which its quantiles leap across."""
     low, high = map(jnp.stack, zip(*(part.support() for part in marginal.parts), strict=True))
     bridged = ((low < low[:, None]) & (high >= low[:, None])).any(1) | (low == low.min())

@@ -1,15 +1,16 @@
 """The integral over one true predictor, by adaptive panels that start at the integrand's peaks."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Float, PRNGKeyArray, Scalar
 
 from copulalik.likelihood.cells.cell import Cell
-from copulalik.likelihood.cells.frame import frame_for
+from copulalik.likelihood.cells.frame import Frame, frame_for
 from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth, is_additive
 from copulalik.likelihood.cells.quadrature import nodes_at, place, slots_for
 from copulalik.likelihood.row import map_columns
@@ -117,7 +118,7 @@ def _panels(
         found, undefined = _peaks(log_f, *window, peaks)
         values = jnp.append(values, true_value(found))
 
-    def weighting(_frame: Any, _steps: Array, kernel: NoiseKernel) -> tuple[Array, tuple[()]]:
+    def weighting(_frame: Frame, _steps: Array, kernel: NoiseKernel) -> tuple[Array, tuple[()]]:
         return _at(log_given, kernel.truth), ()
 
     slots = slots_for(part, noise, guide, 4 + 4 * accuracy) + len(bounds) + 2 * peaks
@@ -180,18 +181,25 @@ def _terms(
     return Terms(log_mass, jnp.append(value, terms.start), jnp.append(value, terms.end))
 
 
-def log_integral(
-    marginal: Marginal, noise: Noise, cell: Cell, log_given: Given, accuracy: int, peaks: int
-) -> Array:
-    """log ∫ marginal(x) exp(log_given(x)) dx. `peaks` is 0 for an integrand with only one."""
-    return log_sum(_terms(marginal, noise, cell, log_given, accuracy, peaks, 1).log_mass)
+class LineIntegral(NamedTuple):
+    """∫ marginal(x) exp(log_given(x)) dx, over the true value of the predictor in `cell`."""
 
+    marginal: Marginal
+    noise: Noise
+    cell: Cell
+    log_given: Given
+    accuracy: int
+    peaks: int  # how many to search for; 0 for an integrand with only one
 
-def draw(key: Array, count: int, *integral: Any) -> Array:
-    """(count, 1) draws from the integrand of `log_integral(*integral)`."""
-    terms = _terms(*integral, _PIECES)  # type: ignore[call-arg]
-    choice_key, key = jax.random.split(key)
-    share = jax.nn.softmax(terms.log_mass)
-    chosen = jax.random.choice(choice_key, len(share), (count,), p=share)
-    start, end = terms.start[chosen], terms.end[chosen]
-    return (start + (end - start) * jax.random.uniform(key, (count,), start.dtype))[:, None]
+    def log_value(self) -> Scalar:
+        """The logarithm of the integral."""
+        return log_sum(_terms(*self, 1).log_mass)
+
+    def draw(self, key: PRNGKeyArray, count: int) -> Float[Array, "count 1"]:
+        """Draws from the integrand."""
+        terms = _terms(*self, _PIECES)
+        choice_key, key = jax.random.split(key)
+        share = jax.nn.softmax(terms.log_mass)
+        chosen = jax.random.choice(choice_key, len(share), (count,), p=share)
+        start, end = terms.start[chosen], terms.end[chosen]
+        return (start + (end - start) * jax.random.uniform(key, (count,), start.dtype))[:, None]

@@ -25,9 +25,16 @@ from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.quadrature.qmc_points import sobol
 from copulalik.numerics.special import normal
 from copulalik.populations.marginals.marginal import Marginal
-from copulalik.selection import jumps
+from copulalik.selection import discontinuities
 from copulalik.selection.gates import Cut, FunctionGate, Gate
-from copulalik.selection.steps import Bounds, DrawBounds, ScoredMarginal, Step, step, within
+from copulalik.selection.truncated_draws import (
+    Bounds,
+    DrawBounds,
+    ScoredMarginal,
+    Step,
+    step,
+    within,
+)
 
 BLOCKS = 16  # of one Sobol' sequence. Rows take turns, so that their errors cancel
 _POINTS = 512  # in a block, at accuracy 1
@@ -115,7 +122,7 @@ class _Object(NamedTuple):
             mean = _dot(row, [s.white for s in so_far.steps[first:]])
             so_far = so_far._add(ScoredMarginal(marginal, mean, row[-1]))
             if len(marginal.parts) > 1:
-                so_far = so_far.weighted(jumps.in_support(marginal))
+                so_far = so_far.weighted(discontinuities.nan_if_hole(marginal))
         return [so_far]
 
     def with_curve(self, sampler: CurveSampler) -> list["_Object"]:
@@ -199,6 +206,6 @@ def log_share(
         log_pass = jax.vmap(gate.log_pass)(values)
         log_weights += jnp.where(active, log_pass, 0.0)
         if isinstance(gate, FunctionGate):
-            fault += jnp.where(active, jumps.in_function(gate, values, log_pass), 0.0)
+            fault += jnp.where(active, discontinuities.nan_if_jump(gate, values, log_pass), 0.0)
     whole = log_sum(plain) if valued else np.log(len(u))
     return log_sum(log_weights) - jnp.where(jnp.isneginf(whole), 0.0, whole) + fault

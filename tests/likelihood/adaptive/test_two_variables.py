@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import copulalik as cl
-from copulalik.likelihood.adaptive import pair
+from copulalik.likelihood.adaptive import two_variables
 from copulalik.likelihood.cells.latent import Scored
 
 slow = pytest.mark.slow
@@ -146,5 +146,5 @@ def test_a_limit_beside_a_gap_counts_under_correlated_errors():
     gap = Scored(zero > 0, zero, zero, zero - np.inf, zero + np.inf, zero + 1)
     limit = gap._replace(upper=zero + 0.5)
     for cells in ((gap, limit), (limit, gap)):
-        found = pair._log_one_measured(*cells, 0.0, 1.0, (True, False))
+        found = two_variables._log_one_measured(*cells, 0.0, 1.0, (True, False))
         assert_allclose(found, stats.norm.logcdf(0.5))

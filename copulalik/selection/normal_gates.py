@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike
 
 from copulalik.likelihood.cells.cell import stacked
 from copulalik.likelihood.forms.base import Form, has_normal_errors
@@ -37,7 +37,7 @@ def _logistic_scales(accuracy: int) -> tuple[np.ndarray, np.ndarray]:
 def log_row(
     form: Form,
     row: Row,
-    gates: Sequence[Any],
+    given_gates: Sequence[Gate],
     is_open: Sequence[Array],
     most: int,
     limits: Array | None,
@@ -48,6 +48,7 @@ def log_row(
     `most` and `limits` bound the number of limits and open gates together.
     """
     cells, size = row.cells, len(row.cells)
+    gates = [gate for gate in given_gates if isinstance(gate, Cut | Ramp)]  # all, as it `applies`
     errors = stacked(cells, "error") * np.array([cell.noisy for cell in cells])
     eye = jnp.eye(size, dtype=errors.dtype)
     noise = (eye if row.error_corr is None else row.error_corr) * errors * errors[:, None]
@@ -76,12 +77,12 @@ def log_row(
     # More cuts than unknown values make the covariance singular. A trace of blur mends that.
     blur = 1 + eye[0, 0] * jnp.finfo(eye.dtype).eps ** 0.6 * (bounded.sum() > 1)
 
-    def of_component(log_weight: Array, mean: Array, cov: Array) -> Array:
+    def of_component(log_weight: ArrayLike, mean: Array, cov: Array) -> Array:
         joint = _sandwich(on_true, cov) + _sandwich(on_noise, noise)
         given = condition(jnp.sum(on_true * mean, -1) + shift, joint, marks, known)
         centre, cov = given.mean[index], given.cov[np.ix_(index, index)]
 
-        def at(scale: Any) -> Array:
+        def at(scale: Array | float) -> Array:
             own = blur * jnp.diagonal(cov) + (jnp.where(logistic, scale, 1.0) * widths) ** 2
             full = jnp.where(np.eye(len(index), dtype=bool), jnp.where(bounded, own, 1.0), cov)
             return log_rectangle(
