@@ -168,11 +168,19 @@ class Convolved(dist.Distribution):
         return self._at("density", value)
 
     def log_cdf(self, value: ArrayLike) -> Array:
-        """log P(measured <= value), never clipped."""
+        """log P(measured <= value), never clipped.
+
+        Args:
+            value: any array that broadcasts with the batch shape.
+        """
         return self._at("below", value)
 
     def log_sf(self, value: ArrayLike) -> Array:
-        """log P(measured > value), never clipped."""
+        """log P(measured > value), never clipped.
+
+        Args:
+            value: any array that broadcasts with the batch shape.
+        """
         return self._at("above", value)
 
     def cdf(self, value: ArrayLike) -> Array:

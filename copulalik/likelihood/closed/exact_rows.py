@@ -42,6 +42,11 @@ def _block_sizes(variables: int) -> np.ndarray:
     return np.array([*(size for size in sizes if size < 0.75 * variables), variables])
 
 
+def _gaps(value: Float[Array, "rows variables"]) -> Missing:
+    """The gaps to fill. An empty row, such as padding, would be the dearest, and needs none."""
+    return jnp.isnan(value) & ~jnp.isnan(value).all(1, keepdims=True)
+
+
 def _size_class(missing: Missing) -> Int[Array, " rows"]:
     return (missing.sum(1)[:, None] > _block_sizes(missing.shape[1])).sum(1, dtype=jnp.int32)
 
@@ -92,6 +97,7 @@ def _misfit(precision: Precision, scores: Scores, missing: Missing) -> Float[Arr
 
 
 @_misfit.defjvp
+@jax.default_matmul_precision("highest")
 def _misfit_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """The conditional means minimise zᵀΛz, so their own change does not enter."""
     (precision, scores, missing), (d_precision, d_scores, _) = primals, tangents
@@ -115,14 +121,17 @@ def log_exact_rows(
     corr: Float[Array, "variables variables"],
     value: Float[Array, "rows variables"],
 ) -> Float[Array, " rows"]:
-    """The log density of each row's values, with NaN for a gap. No marginal has a point mass."""
+    """The log density of each row's values, where NaN is a gap and no marginal has a point mass.
+
+    The result for an empty row is finite, but means nothing.
+    """
     count, variables = value.shape
     # Rows with about as many gaps share a chunk. One key sorts far faster than `argsort` does.
-    keys = _size_class(jnp.isnan(value)) * count + jnp.arange(count, dtype=jnp.int32)
+    keys = _size_class(_gaps(value)) * count + jnp.arange(count, dtype=jnp.int32)
     order = jnp.sort(keys) % count
     padding = -count % -(-count // _CHUNK)
     value = value[jnp.pad(order, (0, padding), mode="edge")]
-    missing, (scores, log_slopes) = jnp.isnan(value), scored(marginals, value.T)
+    missing, (scores, log_slopes) = _gaps(value), scored(marginals, value.T)
     with jax.default_matmul_precision("highest"):
         factor = jnp.linalg.cholesky(corr)
         precision = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(variables, dtype=corr.dtype))

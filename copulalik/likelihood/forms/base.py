@@ -84,7 +84,10 @@ class Form(eqx.Module):
         """
 
     def log_table(self, data: Measurements) -> Float[Array, " rows"] | None:
-        """Every row's `log_row` at once, where whole-table algebra is faster; otherwise None."""
+        """Every row's `log_row` at once, where whole-table algebra is faster; otherwise None.
+
+        Empty rows may hold any finite number.
+        """
         return None
 
     def atoms(self, row: Row) -> Int[Array, ""]:
