@@ -66,6 +66,7 @@ def test_wide_exact_rows_and_their_derivatives(wide):
 def test_a_mixture_of_wide_normals_equals_the_general_path(wide):
     data, corr = wide
 
+    @quick_jit
     def rows(loc):
         parts = [dist.MultivariateNormal(loc + shift, corr) for shift in (0.0, 1.0)]
         return cl.log_likelihood(cl.Mixture([0.3, 0.7], parts), data)

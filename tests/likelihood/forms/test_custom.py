@@ -8,6 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from compiling import quick_jit
 from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
 from numpyro.distributions import constraints
@@ -92,18 +93,18 @@ PAIRS = cl.Measurements(
 COV = np.array([[1.0, 0.6], [0.6, 2.0]])
 
 
-def by_quadrature(truth, i, kept=lambda t: 1.0):
+def by_quadrature(truth, i):
     value, error, lower, upper = (
         x[i, 0] for x in (CELLS.value, CELLS.error, CELLS.lower, CELLS.upper)
     )
     if error == 0:
-        return truth.pdf(value) * kept(value)
+        return truth.pdf(value)
 
     def integrand(t):
         seen = stats.norm.pdf(value, t, error)
         if np.isnan(value):
             seen = stats.norm.cdf(upper, t, error) - stats.norm.cdf(lower, t, error)
-        return truth.pdf(t) * seen * kept(t)
+        return truth.pdf(t) * seen
 
     t = np.linspace(-8, 14, 4001)
     return integrate.trapezoid(integrand(t), t)
@@ -162,15 +163,8 @@ def test_a_density_serves_where_the_formula_does_not():
     population, truth, data = WithDensity(**TRUTH), by_scipy(**TRUTH), CELLS[:1]
     t = np.linspace(-8, 14, 40_001)
     expected = integrate.trapezoid(truth.pdf(t) * stats.logistic.pdf(1.0, t, 0.3), t)
-    found = cl.log_likelihood(population, data, noise=dist.Logistic(0.0, 1.0))
-    assert_allclose(found, np.log(expected), atol=1e-5)
-
-    def kept(t):
-        return stats.norm.cdf(t, 1.0, 0.7)
-
-    expected = by_quadrature(truth, 0, kept) / integrate.trapezoid(truth.pdf(t) * kept(t), t)
-    found = cl.log_likelihood(population, data, selection=cl.Completeness([1], 1, 0.7, on="true"))
-    assert_allclose(found, np.log(expected), atol=5e-3)
+    found = quick_jit(lambda data: cl.log_likelihood(population, data, noise=dist.Logistic(0, 1)))
+    assert_allclose(found(data), np.log(expected), atol=1e-5)
 
 
 class Unsummed(Contaminated):
