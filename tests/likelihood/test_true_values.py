@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pytest
 from compiling import quick_jit
 from likelihood import brute
-from likelihood.adaptive.test_pairs import LAWS, axis_of
+from likelihood.adaptive.test_two_variables import LAWS, axis_of
 from likelihood.tables import correlation, every_mix
 from numpy.testing import assert_allclose
 from scipy import special, stats

@@ -4,7 +4,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from likelihood import brute
-from likelihood.adaptive.test_pairs import axis_of
+from likelihood.adaptive.test_two_variables import axis_of
 from likelihood.tables import assert_gradient, each_row, table_of, with_gradient
 from numpy.testing import assert_allclose
 from scipy import stats
