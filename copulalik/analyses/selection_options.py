@@ -8,13 +8,13 @@ from copulalik._jax import programs
 from copulalik.data import Measurements
 from copulalik.data.problems import listed
 from copulalik.inference.result.fit import Fit
-from copulalik.likelihood.cells.noise import read_noise
+from copulalik.likelihood.cells.noise import NoiseOption, read_noise
 from copulalik.selection.base import Selection, as_selection
 from copulalik.selection.selected import Selected
 
 
 def checked(
-    selection: Any, data: Measurements, noise: Any, order: tuple[str, ...] = ()
+    selection: Any, data: Measurements, noise: NoiseOption, order: tuple[str, ...] = ()
 ) -> Selection | None:
     """The selection, once every row is known to pass it. `order` is that of the user's table."""
     if selection is None:

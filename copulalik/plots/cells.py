@@ -6,11 +6,13 @@ import numpy as np
 
 from copulalik.analyses.copula.result import CopulaFit
 from copulalik.data import Measurements, read
+from copulalik.data.inputs import Source
 from copulalik.inference.result.fit import Fit
 from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.cells.noise import (
     LinearNoise,
     LogNormalNoise,
+    NoiseOption,
     ProportionalNoise,
     read_noise,
 )
@@ -72,7 +74,7 @@ class DrawnCells(NamedTuple):
         return DrawnCells(names, low, high, minus, plus, corr, self.weight)
 
 
-def of_table(data: Measurements, noise: object = None) -> DrawnCells:
+def of_table(data: Measurements, noise: NoiseOption = None) -> DrawnCells:
     """The rows that have any weight, with bars that show what `noise` makes of each error."""
     size = len(data.names)
     lower, upper = (np.where(data.measured, data.value, end) for end in (data.lower, data.upper))
@@ -114,7 +116,7 @@ def _apply_noise(
         minus[:] = plus[:] = 0.0
 
 
-def of(source: object, site: str | None = None) -> DrawnCells:
+def of(source: "Fit | Measurements | Source", site: str | None = None) -> DrawnCells:
     """The cells of a fit, of `Measurements`, or of anything that `read` takes."""
     if not isinstance(source, Fit):
         return of_table(source if isinstance(source, Measurements) else read(source))

@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from copulalik.data import Measurements
+from copulalik.data.inputs import Source
+from copulalik.inference.result.fit import Fit
 from copulalik.plots import canvas, cells
 from copulalik.plots.canvas import GivenAxes, Style
 from copulalik.plots.cells import DrawnCells
@@ -23,7 +26,7 @@ _RUG = 0.015  # how far inside the axes the rugs lie, as a share of their length
 
 
 def data(
-    source: object,
+    source: Fit | Measurements | Source,
     x: str | None = None,
     y: str | None = None,
     *,

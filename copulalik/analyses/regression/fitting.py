@@ -20,12 +20,14 @@ from copulalik.analyses.regression.gibbs.driver import gibbs
 from copulalik.analyses.regression.model import model
 from copulalik.analyses.regression.result import RegressionFit
 from copulalik.data import Measurements, read
+from copulalik.data.inputs import Source
 from copulalik.data.problems import listed, refuse
 from copulalik.inference.errors import sandwich
 from copulalik.inference.nuts.driver import nuts
 from copulalik.inference.optimise.driver import map_estimate, mle
 from copulalik.inference.result import basis, checks
 from copulalik.inference.result.fit import Fit, FitWarning
+from copulalik.likelihood.cells.noise import NoiseOption
 from copulalik.populations.checks import ends_of, require_continuous
 from copulalik.populations.regression import size_of
 
@@ -40,7 +42,7 @@ _MOST_COMPONENTS = 5
 
 
 def regress(
-    data: Any,
+    data: "Measurements | Source",
     x: str | Sequence[str],
     y: str | Sequence[str],
     *,
@@ -54,7 +56,7 @@ def regress(
     fixed: Mapping[str, ArrayLike] | None = None,
     init: Mapping[str, ArrayLike] | None = None,
     method: str = "auto",
-    noise: Any = None,
+    noise: NoiseOption = None,
     selection: Any = None,
     accuracy: int = 1,
     **options: Any,
