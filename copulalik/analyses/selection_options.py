@@ -1,7 +1,5 @@
 """The `selection=` option of the ready-made analyses."""
 
-from typing import Any
-
 import numpy as np
 
 from copulalik._jax import programs
@@ -9,12 +7,15 @@ from copulalik.data import Measurements
 from copulalik.data.problems import listed
 from copulalik.inference.result.fit import Fit
 from copulalik.likelihood.cells.noise import NoiseOption, read_noise
-from copulalik.selection.base import Selection, as_selection
+from copulalik.selection.base import Selection, SelectionOption, as_selection
 from copulalik.selection.selected import Selected
 
 
 def checked(
-    selection: Any, data: Measurements, noise: NoiseOption, order: tuple[str, ...] = ()
+    selection: SelectionOption | None,
+    data: Measurements,
+    noise: NoiseOption,
+    order: tuple[str, ...] = (),
 ) -> Selection | None:
     """The selection, once every row is known to pass it. `order` is that of the user's table."""
     if selection is None:

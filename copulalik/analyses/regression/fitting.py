@@ -30,6 +30,7 @@ from copulalik.inference.result.fit import Fit, FitWarning
 from copulalik.likelihood.cells.noise import NoiseOption
 from copulalik.populations.checks import ends_of, require_continuous
 from copulalik.populations.regression import size_of
+from copulalik.selection.base import SelectionOption
 
 INFERENCE: dict[str, Callable[..., Fit]] = {
     "nuts": nuts,
@@ -57,7 +58,7 @@ def regress(
     init: Mapping[str, ArrayLike] | None = None,
     method: str = "auto",
     noise: NoiseOption = None,
-    selection: Any = None,
+    selection: SelectionOption | None = None,
     accuracy: int = 1,
     **options: Any,
 ) -> RegressionFit:
