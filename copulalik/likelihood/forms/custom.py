@@ -4,6 +4,7 @@ import copy
 from typing import ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 from numpyro.distributions import constraints
@@ -158,7 +159,8 @@ class CustomForm(Form):
                 f"{type(population).__name__}.log_row returns shape {value.shape}, not one number. "
                 "Sum over the variables, and name in arg_constraints whatever differs between rows."
             )
-        return value.reshape(())
+        # A regression or a selection may ask about an empty row, which the formula need not cover.
+        return jnp.where(stacked(row.cells, "present").any(), value.reshape(()), 0.0)
 
     def copula_structure(self) -> CopulaForm | None:
         if not self.is_marginal:

@@ -128,6 +128,16 @@ def test_the_formula_is_used_even_where_a_density_could_be_integrated():
     assert_allclose(cl.log_likelihood(mixture, data), np.log(0.25) + np.array([101, 99.5]))
 
 
+def test_a_response_may_be_a_closed_form_and_may_be_missing():
+    def response(x):
+        return SkewNormal(loc=x, scale=0.5, skew=1.5)
+
+    data = cl.Measurements([[0.3, 1.0], [0.7, NAN]], [0.0, 0.2])
+    found = quick_jit(lambda: cl.log_likelihood(cl.Regression(dist.Normal(), response), data))()
+    seen = by_scipy(0.3, np.hypot(0.5, 0.2), 1.5).logpdf(1.0)
+    assert_allclose(found, stats.norm.logpdf([0.3, 0.7]) + np.array([seen, 0]))
+
+
 def test_a_fit_with_limits_and_a_selection_finds_scipys_maximum():
     cut, error = cl.Truncation(lower=0.0), 0.3
     data = cl.simulate_survey(SkewNormal(**TRUTH), 800, cut, error=error, censor_above=2.5).data
