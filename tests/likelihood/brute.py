@@ -18,7 +18,7 @@ def true_nodes(law, marks, reach=9.0, step=0.25):
     ends = np.unique(ends[np.abs(ends) <= reach])
     half = np.diff(ends)[:, None] / 2
     z = (ends[:-1, None] + half * (1 + NODES)).ravel()
-    t = np.where(z < 0, law.ppf(special.ndtr(z)), law.isf(special.ndtr(-z)))
+    t = np.r_[law.ppf(special.ndtr(z[z < 0])), law.isf(special.ndtr(-z[z >= 0]))]
     return z, t, np.log(half * WEIGHTS).ravel()
 
 

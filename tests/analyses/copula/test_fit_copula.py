@@ -1,5 +1,7 @@
 """`fit_copula` and its command, on simulated tables."""
 
+import functools
+
 import numpy as np
 import pytest
 from likelihood.brute import log_between
@@ -46,30 +48,32 @@ def test_standard_errors_of_censored_shapes(family, names, law, truth):
     assert_allclose(np.diag(np.linalg.inv(-np.array(hessian) / 4e-4)), 1, rtol=5e-3)
 
 
-@slow
-@pytest.mark.parametrize(("factor", "shift"), [(1e40, 0), (1e-40, 0), (1, 1e9)])
-def test_units_change_a_fit_only_as_they_must(factor, shift):
+@functools.cache
+def fitted(factor, shift):
     rng = np.random.default_rng(0)
     z = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 80)
     y = np.c_[np.exp(0.5 * z[:, 0]), stats.gumbel_r.ppf(stats.norm.cdf(z[:, 1]))]
     y += 0.3 * rng.normal(size=y.shape)
 
-    def fitted(factor, shift):
-        value, limit = y * factor + [0, shift], y < [0.6, -0.5]
-        upper = np.where(limit, np.array([0.6, -0.5]) * factor + [0, shift], np.nan)
-        data = cl.Measurements(
-            np.where(limit, np.nan, value), 0.3 * factor, upper=upper, names=["x", "y"]
-        )
-        fit = cl.fit_copula(data, ["gamma", "gumbel"])
-        units = {"x.concentration": 1, "x.rate": 1 / factor, "y.scale": factor, "y.loc": factor}
-        params = fit.params | {"y.loc": fit.params["y.loc"] - shift}
-        total = fit.log_likelihood + (~limit).sum() * np.log(factor)
-        return (
-            [params[n] / u for n, u in units.items()]
-            + [fit.stderr[n] / u for n, u in units.items()]
-            + [params["corr"][0, 1], total / 100]
-        )
+    value, limit = y * factor + [0, shift], y < [0.6, -0.5]
+    upper = np.where(limit, np.array([0.6, -0.5]) * factor + [0, shift], np.nan)
+    data = cl.Measurements(
+        np.where(limit, np.nan, value), 0.3 * factor, upper=upper, names=["x", "y"]
+    )
+    fit = cl.fit_copula(data, ["gamma", "gumbel"])
+    units = {"x.concentration": 1, "x.rate": 1 / factor, "y.scale": factor, "y.loc": factor}
+    params = fit.params | {"y.loc": fit.params["y.loc"] - shift}
+    total = fit.log_likelihood + (~limit).sum() * np.log(factor)
+    return (
+        [params[n] / u for n, u in units.items()]
+        + [fit.stderr[n] / u for n, u in units.items()]
+        + [params["corr"][0, 1], total / 100]
+    )
 
+
+@slow
+@pytest.mark.parametrize(("factor", "shift"), [(1e40, 0), (1e-40, 0), (1, 1e9)])
+def test_units_change_a_fit_only_as_they_must(factor, shift):
     assert_allclose(fitted(factor, shift), fitted(1, 0), rtol=1e-3, atol=1e-5)
 
 
