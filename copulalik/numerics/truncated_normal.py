@@ -30,7 +30,7 @@ def quantile(lower: A, upper: A, p: A, bracketed: bool = True) -> tuple[A, A]:
     The smaller tail is inverted, in logarithms, so the bounds may lie anywhere. Without
     `bracketed`, at least one of each pair must be infinite, which halves the work.
     """
-    xp, log, log_cdf, inverse = _HOST if isinstance(p, np.ndarray) else _COMPILED
+    xp, log, log_cdf, inverse = _HOST if isinstance(lower, np.ndarray) else _COMPILED
     if not bracketed:
         rising = lower > -np.inf
         log_mass = log_cdf(xp.where(rising, -lower, upper))
@@ -39,7 +39,7 @@ def quantile(lower: A, upper: A, p: A, bracketed: bool = True) -> tuple[A, A]:
     log_below, log_mass, log_above = _masses(lower, upper)
     below = xp.logaddexp(log_below, log_mass + xp.log(p))
     above = xp.logaddexp(log_above, log_mass + xp.log1p(-p))
-    if isinstance(p, np.ndarray):
+    if isinstance(lower, np.ndarray):
         return np.copysign(inverse(np.minimum(below, above)), below - above), log_mass
     return normal.score(below, above), log_mass
 
