@@ -1,35 +1,109 @@
-"""Imports run one way, and importing the package has no side effects."""
+"""Imports run one way and in no circle, and importing the package has no side effects."""
 
 import ast
 import subprocess
 import sys
+from graphlib import CycleError, TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
+
+import pytest
 
 import copulalik
 
-ORDER = "numerics data populations likelihood inference analyses datasets saving plots compat cli"
-RANK = {name: rank for rank, name in enumerate(ORDER.split())}
-PACKAGE = Path(copulalik.__file__).parent
-WHEN_CALLED = {("inference/fit.py", "saving"), ("inference/fit.py", "plots")}
+# Lowest first. The package's own `__init__` and `__main__` stand above them all.
+LAYERS = [
+    "_jax",
+    "numerics",
+    "data",
+    "populations",
+    "likelihood",
+    "selection",
+    "observation",
+    "inference",
+    "analyses",
+    "datasets",
+    "saving",
+    "plots",
+    "compat",
+    "cli",
+]
 
 
-def imported_folders(path):
+def imported_names(path, package, modules):
+    """Wherever the import stands: in a function, under TYPE_CHECKING, or as `import_module`."""
     for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom):
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (name.split(".")[1] for name in names if name.startswith("copulalik."))
+        match node:
+            case ast.Import(names):
+                yield from (alias.name for alias in names)
+            case ast.ImportFrom(module, names, level):
+                source = resolve_name("." * level + (module or ""), package)
+                for inner in (f"{source}.{alias.name}" for alias in names):
+                    yield inner if inner in modules else source
+            case ast.Call(function, [ast.Constant(str(name)), *_]):
+                if ast.unparse(function).endswith(("import_module", "__import__")):
+                    yield resolve_name(name, package)
 
 
-def test_a_folder_imports_only_from_those_above_it():
-    upward = {
-        (path.relative_to(PACKAGE).as_posix(), folder)
-        for path in PACKAGE.glob("*/**/*.py")
-        for folder in imported_folders(path)
-        if RANK.get(folder, len(RANK)) > RANK[path.relative_to(PACKAGE).parts[0]]
+def import_graph(folder):
+    """Each module of a package, with those of the same package that it imports."""
+    parts = {p: p.relative_to(folder.parent).with_suffix("").parts for p in folder.rglob("*.py")}
+    modules = {".".join(parts[path]).removesuffix(".__init__"): path for path in parts}
+    return {
+        name: set(imported_names(path, ".".join(parts[path][:-1]), modules)) & set(modules) - {name}
+        for name, path in modules.items()
     }
-    assert upward <= WHEN_CALLED
+
+
+def a_circle(graph):
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return error.args[1]
+    return []
+
+
+def rank(module):
+    layer = module.partition(".")[2].partition(".")[0]
+    return LAYERS.index(layer) if layer in LAYERS else len(LAYERS)
+
+
+@pytest.fixture(scope="module")
+def graph():
+    return import_graph(Path(copulalik.__file__).parent)
+
+
+def test_every_folder_has_its_place():
+    folders = Path(copulalik.__file__).parent.glob("*/__init__.py")
+    assert {path.parent.name for path in folders} == set(LAYERS)
+
+
+def test_a_folder_imports_only_from_those_below_it(graph):
+    assert [(a, b) for a in graph for b in graph[a] if rank(b) > rank(a)] == []
+
+
+def test_nothing_imports_in_a_circle(graph):
+    assert a_circle(graph) == []
+
+
+@pytest.mark.parametrize(
+    "way_back",
+    [
+        "import toy.a",
+        "from toy import a",
+        "from .a import name",
+        "def later():\n    from toy.a import name",
+        "if TYPE_CHECKING:\n    from . import a",
+        "def later():\n    return importlib.import_module('toy.a')",
+    ],
+)
+def test_a_circle_is_found_however_it_is_written(way_back, tmp_path):
+    (toy := tmp_path / "toy").mkdir()
+    for name, text in {"__init__": "", "a": "from toy.b import other", "b": ""}.items():
+        (toy / f"{name}.py").write_text(text)
+    assert a_circle(import_graph(toy)) == []
+    (toy / "b.py").write_text(way_back)
+    assert set(a_circle(import_graph(toy))) == {"toy.a", "toy.b"}
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():
