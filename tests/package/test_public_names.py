@@ -104,6 +104,7 @@ def test_an_argument_that_is_only_mentioned_counts_as_undocumented():
                 second: like an entry.
         """
 
+    function.__module__ = "copulalik"
     assert undocumented(function) == ["second", "third"]
 
 
