@@ -66,7 +66,7 @@ def test_every_public_name_has_a_docstring():
 def documented(doc):
     """The names that head an entry of "Args" or "Attributes", or of NumPyro's ":param"."""
     sections = re.findall(r"^(?:Args|Attributes):\n((?: +.*\n?)+)", doc, re.MULTILINE)
-    heads = re.findall(r"^    ([\w*, ]+):", "".join(sections), re.MULTILINE)
+    heads = re.findall(r"^    ([\w*][\w*, ]*):", "".join(sections), re.MULTILINE)
     heads += re.findall(r"^:param .*?(\w+):", doc, re.MULTILINE)
     return set(re.findall(r"\w+", " ".join(heads)))
 

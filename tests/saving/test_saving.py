@@ -1,4 +1,3 @@
-import inspect
 import io
 import json
 import pickle
@@ -83,11 +82,12 @@ def test_objects_survive_json(value):
 
 def test_a_file_can_name_every_public_distribution_and_module():
     public = {f"copulalik.{name}": getattr(cl, name) for name in cl.__all__}
+    del public["copulalik.ClosedForm"]  # only a base, for classes of the user's own
     classes = {key: kind for key, kind in public.items() if isinstance(kind, type)}
     assert {key: kind for key, kind in names.CONSTRUCTORS.items() if key in public} == {
         key: kind
         for key, kind in classes.items()
-        if issubclass(kind, dist.Distribution | eqx.Module) and not inspect.isabstract(kind)
+        if issubclass(kind, dist.Distribution | eqx.Module)
     }
 
 
