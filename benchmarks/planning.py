@@ -1,6 +1,6 @@
-"""The planned likelihood: many variables, many rows, whole runs of NUTS, and EM.
+"""The planned likelihood: many variables, many rows, NUTS, EM, and curved regressions.
 
-python -m benchmarks.planning [variables] [rows] [sampling] [em]
+python -m benchmarks.planning [variables] [rows] [sampling] [em] [curves]
 """
 
 import time
@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -156,6 +157,65 @@ def em() -> None:
     print_table(title, ("inference", "converged", "log L", "seconds"), each)
 
 
+CURVES = {  # the intercept, the coefficient and the scatter, and the error of y
+    "parabola": ((0.5, 0.8, 0.4), 0.2),
+    "thin parabola": ((0.5, 0.8, 0.05), 0.03),
+    "gamma": ((0.5, 0.8, 0.4), 0.2),
+}
+
+
+def curve(name: str, p: jax.Array) -> cl.Regression:
+    def response(x: jax.Array) -> dist.Distribution:
+        if name == "gamma":
+            return dist.Gamma(p[4] ** -2, p[4] ** -2 * jnp.exp(-p[2] - p[3] * x))
+        return dist.Normal(p[2] + p[3] * x**2, p[4])
+
+    return cl.Regression(dist.Normal(p[0], p[1]), response)
+
+
+def curve_table(name: str) -> tuple[np.ndarray, cl.Measurements]:
+    """The true parameters, and 200 rows with limits and gaps in both variables."""
+    (a, b, scatter), error = CURVES[name]
+    rng = np.random.default_rng(1)
+    x, errors = rng.normal(0.2, 1.0, 200), np.array([0.3, error])
+    y = rng.normal(a + b * x**2, scatter)
+    if name == "gamma":
+        y = rng.gamma(scatter**-2, scatter**2 * np.exp(a + b * x))
+    value = np.c_[x, y] + errors * rng.normal(size=(200, 2))
+    value[rng.random(value.shape) < 0.05] = np.nan
+    return np.array([0.2, 1.0, a, b, scatter]), reported(value, errors, np.array([-1.0, 0.6]))
+
+
+def curve_fit(name: str, inference: str, planned: bool) -> tuple[float, float, bool]:
+    """Seconds of processor time, the log likelihood, and whether the fit kept its plan."""
+
+    def model(data: cl.Measurements) -> None:
+        mean, a, b = numpyro.sample("locations", dist.Normal(0, 2).expand([3]))
+        spread, scatter = numpyro.sample("scales", dist.HalfNormal(1).expand([2]))
+        cl.observe("rows", curve(name, jnp.stack([mean, spread, a, b, scatter])), data)
+
+    began = time.process_time()
+    fit = getattr(cl, inference)(model, curve_table(name)[1], planned=planned, progress=False)
+    return time.process_time() - began, fit.log_likelihood, fit.plan is not None
+
+
+def curves() -> None:
+    def row(name: str) -> tuple[str | float, ...]:
+        def summed(p: jax.Array, data: cl.Measurements | cl.Plan) -> jax.Array:
+            return cl.log_likelihood(curve(name, p), data).sum()
+
+        p, data = curve_table(name)
+        tables = cl.plan(curve(name, p), data), data
+        calls = [likelihoods.with_gradient(summed, p, table) for table in tables]
+        gradients = [1e3 * seconds for seconds in side_by_side(*calls, rounds=3)]
+        planned, adaptive = (apart(curve_fit, name, "mle", own) for own in (True, False))
+        return name, *gradients, planned[0], adaptive[0], planned[1] - adaptive[1], planned[2]
+
+    header = "planned, ms", "adaptive, ms", "planned fit, s", "adaptive fit, s", "Δ log L", "kept"
+    title = "Curved regressions on 200 rows: a gradient, and mle from a cold process"
+    print_table(title, ("response", *header), map(row, CURVES))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    write_tables(variables, rows, sampling, em)
+    write_tables(variables, rows, sampling, em, curves)

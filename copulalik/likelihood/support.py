@@ -1,5 +1,7 @@
 """Find the exact cells that a population could not have produced."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import ArrayLike
@@ -9,6 +11,7 @@ from copulalik.data.measurements import Measurements
 from copulalik.data.problems import refuse
 from copulalik.populations.checks import concrete, ends_of, is_traced
 from copulalik.populations.copula import Copula
+from copulalik.populations.linear_regression import LinearRegression
 from copulalik.populations.marginals.marginal import Continuous, as_marginal
 from copulalik.populations.mixture import Mixture
 from copulalik.populations.regression import Regression
@@ -32,12 +35,25 @@ def has_fixed_support(population: dist.Distribution) -> bool:
     for name in ("marginals", "components", "component_distributions"):
         if isinstance(found := getattr(population, name, None), list | tuple):
             return all(map(has_fixed_support, found))
-    if isinstance(population, Regression):  # whose response is a user's function
-        return False
+    if isinstance(population, Regression):
+        return has_fixed_support(population.predictors) and _has_fixed_response(population)
+    if isinstance(population, LinearRegression) and population.predictors is not None:
+        return has_fixed_support(population.predictors)
     if population.event_shape or _family_support(population) is not None:
         return True
     parts = [part for part in as_marginal(population).parts if isinstance(part, Continuous)]
     return all(np.isinf([part.shape.chart.low, part.shape.chart.high]).all() for part in parts)
+
+
+def _has_fixed_response(population: Regression) -> bool:
+    found = []
+
+    def probe(x: jax.Array) -> None:  # traced, since only the family matters
+        response = population.response(x, *(c[0] for c in population.covariates))
+        found.append(has_fixed_support(response))
+
+    jax.eval_shape(probe, jnp.zeros(population.predictors.event_shape))
+    return found[0]
 
 
 def _ends(marginal: dist.Distribution, fixed_only: bool) -> tuple[ArrayLike, ArrayLike]:

@@ -13,7 +13,7 @@ from copulalik.data.problems import listed
 from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.forms.base import Form
 from copulalik.likelihood.planned.evaluate import log_table
-from copulalik.likelihood.planned.nodes import Nodes, NodeTree, obstacle, serves
+from copulalik.likelihood.planned.nodes import Nodes, NodeTree, RegressionNodes, obstacle, serves
 from copulalik.likelihood.row import Row, Settings, compiled, rows_of, split_rows
 from copulalik.numerics.logspace import as_float
 
@@ -91,7 +91,7 @@ def _log_unweighted(
 ) -> Array:
     if settings.method != "exact" or not serves(nodes, form, table):
         return _log_unplanned(settings, form, data, table)
-    if isinstance(nodes, Nodes):
+    if isinstance(nodes, Nodes | RegressionNodes):
         return jnp.where(data.missing.all(-1), 0.0, log_table(form, table, nodes))
     mixture = form.as_mixture()
     assert mixture is not None and nodes is not None

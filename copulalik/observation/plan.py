@@ -1,14 +1,17 @@
 """A table with its nodes, which stands in for the table."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from copulalik.data.measurements import Measurements
 from copulalik.likelihood.cells.kernel import Noise
-from copulalik.likelihood.planned.nodes import TableNodes, nodes_in
+from copulalik.likelihood.cells.noise import NoiseOption
+from copulalik.likelihood.planned.nodes import TableNodes
 from copulalik.populations.checks import is_traced
 from copulalik.selection.base import Selection, as_selection, unwrapped
 from copulalik.selection.gates import Cut
@@ -38,11 +41,11 @@ class Plan(eqx.Module):
             raise AttributeError(f"A plan has no {name!r}. Its table is plan.data.")
         return getattr(self.data, name)
 
-    def __getitem__(self, rows: Any) -> "Plan":
+    def __getitem__(self, rows: int | slice | Sequence[int] | np.ndarray | Array) -> "Plan":
         """The plan of some rows, picked as from the table."""
         data, count = self.data[rows], len(self)
 
-        def pick(leaf: Any) -> Any:
+        def pick(leaf: Array) -> Array:
             if np.shape(leaf)[:1] != (count,):
                 return leaf
             if isinstance(rows, slice):
@@ -53,15 +56,15 @@ class Plan(eqx.Module):
         return Plan(data, noise, selection, nodes, self.reason)
 
     def __repr__(self) -> str:
-        held = nodes_in(self.nodes)
-        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(held))
+        held = jax.tree.leaves(self.nodes)
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in held)
         state = f"{size / 1e6:.2g} MB of nodes" if held else f"no nodes, since {self.reason}"
         return f"Plan of {len(self)} rows of {', '.join(self.data.names)}: {state}"
 
 
 def opened(
-    data: Measurements | Plan, noise: Any, selection: Any
-) -> tuple[Measurements, Any, Any, TableNodes]:
+    data: Measurements | Plan, noise: NoiseOption, selection: Any
+) -> tuple[Measurements, NoiseOption, Any, TableNodes]:
     """The table, noise and selection that a call means, and the nodes that hold for them."""
     if not isinstance(data, Plan):
         return data, noise, selection, TableNodes()

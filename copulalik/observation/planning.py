@@ -9,35 +9,29 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from copulalik.data.measurements import Measurements
+from copulalik.likelihood.cells.noise import NoiseOption
 from copulalik.likelihood.forms.base import Form
 from copulalik.likelihood.forms.conversion import form_of
 from copulalik.likelihood.planned.nodes import (
     TableNodes,
     UnplannableError,
     obstacle,
-    open_continuous,
-    planned_joints,
+    parts_with_fixed_ends,
 )
 from copulalik.likelihood.planned.placing import place
+from copulalik.likelihood.planned.predictor import traced
 from copulalik.likelihood.row import Row, rows_of
 from copulalik.likelihood.support import has_fixed_support
 from copulalik.observation.observed import Observed
 from copulalik.observation.plan import Plan
 from copulalik.populations.checks import is_traced
-from copulalik.populations.marginals.marginal import Continuous
 
 _REFINEMENTS = 2
 
 
 def _may_move(population: dist.Distribution, integrands: Iterable[tuple[Form, Row]]) -> bool:
     """Whether a support that takes nodes has an end, and the family does not fix that end."""
-    parts = (
-        part
-        for form, table in integrands
-        for joint in planned_joints(form, table)
-        for part in open_continuous(joint, table)
-    )
-    charts = [part.shape.chart for part in parts if isinstance(part, Continuous)]
+    charts = [part.shape.chart for pair in integrands for part in parts_with_fixed_ends(*pair)]
     bounded = any(math.isfinite(end) for chart in charts for end in (chart.low, chart.high))
     return bounded and not has_fixed_support(population)
 
@@ -46,7 +40,7 @@ def plan(
     population: dist.Distribution,
     data: Measurements | Plan,
     *,
-    noise: Any = None,
+    noise: NoiseOption = None,
     selection: Any = None,
     accuracy: int = 1,
 ) -> Plan:
@@ -79,6 +73,7 @@ def plan(
         return result(TableNodes(), "an end of the support may move with the parameters")
     nodes = {}
     for name, (form, table) in integrands.items():
+        form = traced(form)
         for finer in range(_REFINEMENTS + 1):
             try:
                 placed = place(form, table, accuracy + finer, jnp.zeros(()).dtype)
@@ -86,5 +81,7 @@ def plan(
                 return result(TableNodes(), str(error))
             if not placed.too_coarse:
                 break
+        else:
+            return result(TableNodes(), "a row's integrand has too many peaks or edges")
         nodes[name] = placed.nodes
     return result(jax.device_put(TableNodes(**nodes)))

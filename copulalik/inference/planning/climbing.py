@@ -270,6 +270,8 @@ class Climber:
                 and abs(self.fresh(end.point.z).log_likelihood - end.point.log_likelihood) > 0.01
             )
             if not stale and recipe.level == self.level and not self.refine():
-                return Maxima(ends, verdict.report, warnings=(verifying.unmended(verdict.report),))
+                return Maxima(
+                    ends, verdict.report, warnings=(verifying.failure_warning(verdict.report),)
+                )
             start = min(map(self.fresh, (recipe.centre, end.point.z)), key=self._height)
             climbed[0] = (*self._climb(start.z, solve, descend), True)

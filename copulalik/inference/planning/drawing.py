@@ -4,12 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
-import numpy as np
-
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.planning import verifying
 from copulalik.inference.planning.planner import Planner
-from copulalik.inference.planning.report import PlanReport, Recipe
+from copulalik.inference.planning.report import PlanReport, Recipe, Vector, Vectors
 from copulalik.likelihood.planned.nodes import UnplannableError
 
 Result = TypeVar("Result")
@@ -19,8 +17,8 @@ class Draws(NamedTuple, Generic[Result]):
     """A sampler's or a bootstrap's own result, and what a check of its plan needs."""
 
     result: Result
-    points: np.ndarray  # (S, D)
-    best: np.ndarray
+    points: Vectors
+    best: Vector
     values: verifying.Values | None = None  # a way to the log likelihood that is already compiled
 
 
@@ -49,7 +47,9 @@ def checked(planner: Planner, recipe: Recipe, draw: Draw[Result]) -> Checked[Res
         verdict = verifying.over_draws(planner, recipe, values, draws.points, draws.best)
         if verdict.passes(planner):
             return Checked(draws.result, verdict.report)
-        found = Checked(draws.result, verdict.report, (), (verifying.unmended(verdict.report),))
+        found = Checked(
+            draws.result, verdict.report, (), (verifying.failure_warning(verdict.report),)
+        )
         if not planner.can_refine(recipe.level):
             break
         recipe = Recipe(recipe.level + 1, draws.best, verifying.thinned(draws.points))

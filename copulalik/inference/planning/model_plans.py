@@ -78,7 +78,9 @@ class ModelPlans(Mapping[str, Plan]):
         verdict = verifying.over_draws(planner, recipe, values, points, np.median(points, 0))
         if not verdict.shape_holds:
             remedy = "Sample again with a higher accuracy= in observe, or with copulalik.nuts."
-            warnings.warn(verifying.unmended(verdict.report, remedy), FitWarning, stacklevel=2)
+            warnings.warn(
+                verifying.failure_warning(verdict.report, remedy), FitWarning, stacklevel=2
+            )
         return verdict.report
 
 
@@ -98,9 +100,9 @@ def _unconstrained(problem: Problem, draws: Mapping[str, ArrayLike]) -> np.ndarr
 
 
 def plans_at_mode(
-    model: Callable[..., Any],
+    model: Callable[..., object],
     *args: Any,
-    init: Mapping[str, Any] | None = None,
+    init: Mapping[str, ArrayLike] | None = None,
     starts: int | None = None,
     seed: int = 0,
     progress: bool = True,

@@ -13,7 +13,7 @@ from copulalik.inference.model.problem import Problem
 from copulalik.inference.planning.report import Recipe
 from copulalik.inference.result.fit import Fit
 from copulalik.likelihood.forms.base import Form
-from copulalik.likelihood.planned import nodes, placing
+from copulalik.likelihood.planned import nodes, placing, predictor
 from copulalik.likelihood.planned.nodes import NodeTree, TableNodes
 from copulalik.likelihood.row import Row, unmarked
 from copulalik.likelihood.table import FEW
@@ -53,10 +53,9 @@ def _integrands(run: sites.Run) -> dict[Key, Integrand]:
         value, own = jnp.asarray(site["value"]), observed.data.value
         same = same_cells(value, own).all() if value.shape == own.shape else jnp.asarray(False)
         for field, (form, table) in observed.integrands().items():
-            joints = nodes.planned_joints(form, table)
-            parts = [part for joint in joints for part in nodes.open_continuous(joint, table)]
-            ends = [unmarked(part).support() for part in parts]
-            found[name, field] = Integrand(form, table, jnp.asarray(observed.accuracy), ends, same)
+            ends = [part.support() for part in nodes.parts_with_fixed_ends(form, table)]
+            accuracy = jnp.asarray(observed.accuracy)
+            found[name, field] = Integrand(predictor.traced(form), table, accuracy, ends, same)
     return found
 
 
@@ -78,15 +77,19 @@ class Planner:
         self.problem = problem
         self.keys: list[Key] = []
         self.moving: list[Key] = []
-        self._joints: dict[Key, tuple[list, Row, int, int]] = {}
+        self._numbers: dict[Key, dict[int, int]] = {}  # that a plan holds, by its level
+        self._sampled: dict[Key, bool] = {}
         # A user's error law needs an eager run of the model, which sees one process's rows alone.
         if not problem.outline.plannable or (problem.distributed and problem.outline.opaque_noise):
             return
         offsets = np.random.default_rng(0).uniform(0.1, 0.5, problem.size)
         first, second = (self._integrands(problem.initial(offset=s * offsets)) for s in (1, -1))
         for key, own in first.items():
-            joints, rows = nodes.planned_joints(own.form, own.table), _rows(own.table)
-            self._joints[key] = joints, _first_row(own.table), rows, int(own.accuracy)
+            rows, levels = len(unmarked(own.table.cells[0].value)), range(-1, _MOST_LEVEL + 2)
+            with problem.precision():
+                held = nodes.numbers_held(*own[:2], [int(own.accuracy) + n for n in levels])
+                self._sampled[key] = nodes.is_sampled(own.form, own.table)
+            self._numbers[key] = {n: rows * each for n, each in zip(levels, held, strict=True)}
             cells, other = (own.table[:2], own.ends), (second[key].table[:2], second[key].ends)
             if own.own_values:
                 (self.keys if _equal(cells, other) else self.moving).append(key)
@@ -104,11 +107,7 @@ class Planner:
 
     def affords(self, level: int) -> bool:
         """Whether a plan of this level stays within memory."""
-        numbers = sum(
-            rows * nodes.numbers_held(joint, table, accuracy + level)
-            for joints, table, rows, accuracy in map(self._joints.__getitem__, self.keys)
-            for joint in joints
-        )
+        numbers = sum(self._numbers[key][level] for key in self.keys)
         return numbers * self.problem.dtype.itemsize <= MOST_BYTES
 
     def can_refine(self, level: int) -> bool:
@@ -118,11 +117,7 @@ class Planner:
     @property
     def sampled(self) -> bool:
         """Whether any table takes importance points, whose errors are noise."""
-        return any(
-            nodes.size_of(joint, table, 1).sampled
-            for joints, table, _, _ in map(self._joints.__getitem__, self.keys)
-            for joint in joints
-        )
+        return any(self._sampled[key] for key in self.keys)
 
     @property
     def has_fallback(self) -> bool:
@@ -149,15 +144,6 @@ class Planner:
             for name, _ in self.keys
         }
         return Planned(self.problem.with_nodes(by_site), recipe, coarse, by_site)
-
-
-def _rows(table: Row) -> int:
-    return len(unmarked(table.cells[0].value))
-
-
-def _first_row(table: Row) -> Row:
-    """Enough to tell the table's structure, without holding on to it."""
-    return jax.tree.map(lambda leaf: np.array(leaf).ravel()[:1], table)
 
 
 def prepared(problem: Problem, planned: bool = True) -> tuple[Problem, Planner | None]:

@@ -3,17 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
+
+Vector = Float[np.ndarray, " parameters"]  # in unconstrained coordinates
+Vectors = Float[np.ndarray, "points parameters"]
+Root = Float[np.ndarray, "parameters rank"]  # of a covariance
 
 
 class Recipe(NamedTuple):
     """Where to plan a model, in its unconstrained coordinates."""
 
     level: int  # added to each table's accuracy
-    centre: np.ndarray
-    nearby: np.ndarray  # (M, D) typical points about the centre, which the nodes must serve too
+    centre: Vector
+    nearby: Vectors  # typical points about the centre, which the nodes must serve too
 
     @staticmethod
-    def about(level: int, centre: np.ndarray, root: np.ndarray | None = None) -> "Recipe":
+    def about(level: int, centre: Vector, root: Root | None = None) -> "Recipe":
         """For parameters that vary about `centre` with covariance root rootᵀ."""
         steps = np.zeros((0, len(centre))) if root is None else directions(root)
         if root is not None:
@@ -21,6 +26,7 @@ class Recipe(NamedTuple):
         return Recipe(level, centre, centre + np.concatenate([steps, -steps]))
 
     def same_as(self, other: "Recipe") -> bool:
+        """Whether both give the same plan."""
         same = np.array_equal(self.centre, other.centre) and np.array_equal(
             self.nearby, other.nearby
         )
@@ -42,7 +48,7 @@ class PlanReport(NamedTuple):
     allowed: float = 0.0
 
 
-def directions(root: np.ndarray, most: int = 12) -> np.ndarray:
+def directions(root: Root, most: int = 12) -> Vectors:
     """Uncorrelated steps of one standard error: the columns of `root`, or `most` mixes of them."""
     if root.shape[1] <= most:
         return root.T

@@ -8,10 +8,17 @@ import numpy as np
 from copulalik.inference import progress
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.planning.planner import Planner
-from copulalik.inference.planning.report import PlanReport, Recipe, directions
+from copulalik.inference.planning.report import (
+    PlanReport,
+    Recipe,
+    Root,
+    Vector,
+    Vectors,
+    directions,
+)
 from copulalik.likelihood.planned.nodes import UnplannableError
 
-Values = Callable[[np.ndarray], np.ndarray]  # the planned log likelihood at (P, D) points
+Values = Callable[[Vectors], np.ndarray]  # the planned log likelihood at each point
 _STEP = 0.25  # standard errors to either side of a maximum
 _TYPICAL, _EXTREME, _AFRESH = 40, 12, 2  # draws, and coordinates, that are compared
 _EXTREME_SHARE = 0.15  # one draw among thousands may err more than they do on average
@@ -28,14 +35,16 @@ class Verdict(NamedTuple):
     def passes(self, planner: Planner) -> bool:
         """A constant error moves no estimate, so it is borne where it cannot be mended."""
         can_refine = planner.can_refine(self.report.recipe.level)
-        return self.shape_holds and (self.value_holds or not (can_refine or _small(planner)))
+        return self.shape_holds and (
+            self.value_holds or not (can_refine or _adaptive_is_affordable(planner))
+        )
 
 
-def _small(planner: Planner) -> bool:
+def _adaptive_is_affordable(planner: Planner) -> bool:
     return planner.has_fallback and planner.problem.outline.cells <= 20_000
 
 
-def unmended(
+def failure_warning(
     report: PlanReport, remedy: str = "Fit again with a higher accuracy=, or with planned=False."
 ) -> str:
     """The warning for a plan that failed its check, and had no remedy."""
@@ -55,13 +64,13 @@ def _verdict(planner: Planner, report: PlanReport, log_likelihood: float, slack:
     return Verdict(report._replace(allowed=float(value + rounding)), *map(bool, holds))
 
 
-def values_of(problem: Problem, points: np.ndarray) -> np.ndarray:
+def values_of(problem: Problem, points: Vectors) -> np.ndarray:
     """The log likelihood at each of the points."""
     program = problem.value_program()
     return np.array([float(program(z.astype(problem.dtype))) for z in points])
 
 
-def _finer(planner: Planner, recipe: Recipe, points: np.ndarray) -> np.ndarray:
+def _finer(planner: Planner, recipe: Recipe, points: Vectors) -> np.ndarray:
     try:
         finer = planner.plan(recipe._replace(level=recipe.level + 1)).problem
     except UnplannableError:
@@ -74,8 +83,8 @@ def at_maximum(
     planner: Planner,
     recipe: Recipe,
     values: Values,
-    z: np.ndarray,
-    root: np.ndarray,
+    z: Vector,
+    root: Root,
     factor: float = 1.0,
 ) -> Verdict:
     """The change in the value, the slope and the curvature.
@@ -95,14 +104,14 @@ def at_maximum(
 
 
 def over_draws(
-    planner: Planner, recipe: Recipe, values: Values, draws: np.ndarray, best: np.ndarray
+    planner: Planner, recipe: Recipe, values: Values, draws: Vectors, best: Vector
 ) -> Verdict:
     """The change at typical and at extreme `draws`, and at the `best` one.
 
     Reweighting moves no mean by more standard deviations than the spread of that change.
     """
     typical = thinned(draws, _TYPICAL)
-    extreme = extremes_of(draws)
+    extreme = _extremes(draws)
     points = np.concatenate([best[None], typical, extreme])
     own = values(points)
     change = _finer(planner, Recipe(recipe.level, best, thinned(typical)), points) - own
@@ -115,12 +124,12 @@ def over_draws(
     return _verdict(planner, PlanReport(recipe, float(change[0]), float(shift)), own[0], 1.0)
 
 
-def thinned(draws: np.ndarray, count: int = 12) -> np.ndarray:
+def thinned(draws: Vectors, count: int = 12) -> Vectors:
     """A few draws, evenly spaced along the chains."""
     return draws[np.linspace(0, len(draws) - 1, min(count, len(draws))).astype(int)]
 
 
-def extremes_of(draws: np.ndarray) -> np.ndarray:
+def _extremes(draws: Vectors) -> Vectors:
     """The least and the greatest draw in each coordinate, and those farthest out overall."""
     spread = draws.std(0)
     scaled = (draws - draws.mean(0)) / np.where(spread > 0, spread, 1.0)

@@ -142,19 +142,29 @@ class RegressionForm(Form):
         cov += jnp.diag(jnp.pad(~stacked(cells[: self.size], "present"), (0, len(response.mean))))
         return _NormalRow(mean, cov, cells, row.error_corr)
 
-    def _log_given(self, row: Row, settings: Settings, limits: Array, truth: Truth) -> Array:
-        """The log probability of all the cells, given the true predictors."""
-        x, form, cells = truth.value, self._response(truth.value), row.cells[: self.size]
+    def conditioned(self, row: Row, truth: Truth) -> tuple[Array, Form, Row]:
+        """Given the true predictors: their cells' log probability, the responses' law and cells."""
+        total, rest = self._log_uncoupled(row, truth), self._responses(row)
+        if self._coupled(row):
+            log_density, rest = self._shifted(row, truth.value)
+            total += log_density
+        return total, self._response(truth.value), rest
+
+    def _log_uncoupled(self, row: Row, truth: Truth) -> Array:
+        """The log probability of the predictors' cells, less any errors that are correlated."""
         coupled, total = self._coupled(row), jnp.zeros((), truth.value.dtype)
-        for k, cell in enumerate(cells):
+        for k, cell in enumerate(row.cells[: self.size]):
             own = Truth(*(field[k] for field in truth))
             total += _log_report(row.noises[k], cell.changed(noisy=False) if coupled else cell, own)
-        rest = self._responses(row)
-        if coupled and _any_limited(cells) and (whole := self._as_normal(row, x, form)):
-            return total + log_normal_row(*whole, limits, settings.accuracy)
-        if coupled:
-            log_density, rest = self._shifted(row, x)
-            total += log_density
+        return total
+
+    def _log_given(self, row: Row, settings: Settings, limits: Array, truth: Truth) -> Array:
+        """The log probability of all the cells, given the true predictors."""
+        x, limited = truth.value, self._coupled(row) and _any_limited(row.cells[: self.size])
+        if limited and (whole := self._as_normal(row, x, self._response(x))):
+            joint = log_normal_row(*whole, limits, settings.accuracy)
+            return self._log_uncoupled(row, truth) + joint
+        total, form, rest = self.conditioned(row, truth)
         return total + form.log_row(rest, settings, limits)
 
     def _integral(self, row: Row, settings: Settings, limits: Array) -> LineIntegral | GridIntegral:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Scalar
 
 from copulalik._jax.dense_rows import map_dense
 from copulalik.likelihood import adaptive
@@ -17,23 +18,34 @@ from copulalik.likelihood.cells.closed_forms import closed_log_report
 from copulalik.likelihood.cells.convolution import blurred_only, log_cell
 from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth
 from copulalik.likelihood.forms.base import CopulaForm, Form
-from copulalik.likelihood.planned.nodes import AxisNodes, Nodes, joint_of, points_of
-from copulalik.likelihood.row import PerRow, Row, split_rows
+from copulalik.likelihood.forms.regression import RegressionForm
+from copulalik.likelihood.planned.nodes import (
+    AxisNodes,
+    Nodes,
+    RegressionNodes,
+    copula_of,
+    predictor_of,
+    terms_per_row,
+)
+from copulalik.likelihood.row import PerRow, Row, Settings, split_rows
 from copulalik.numerics.gaussian import inert
 from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.quadrature.ridge_sum import log_ridge_sum
-from copulalik.populations.marginals.marginal import Continuous, Marginal
+from copulalik.populations.marginals.marginal import Continuous, Marginal, PointMass
 
 _EXTRAPOLATION = np.array([3.0, -3.0, 1.0])  # a parabola through 1, 2 and 3, read at 0
+
+AtNodes = Float[Array, " nodes"]
+Covariance = Float[Array, "variables variables"]
 
 
 class ScoreLaw(NamedTuple):
     """The log density of a row's points, and the normal law of the other scores given those."""
 
-    log_density: Array
-    mean: Array
-    cov: Array
-    present: Array  # whether each of those variables has an error or a limit in this row
+    log_density: Float[Array, "*rows"]
+    mean: Float[Array, "*rows variables"]
+    cov: Float[Array, "*rows variables variables"]
+    present: Bool[Array, "*rows variables"]  # whether the cell has an error or a limit
 
 
 def score_law(form: CopulaForm, row: Row, columns: Sequence[int]) -> ScoreLaw:
@@ -47,7 +59,9 @@ def score_law(form: CopulaForm, row: Row, columns: Sequence[int]) -> ScoreLaw:
     return ScoreLaw(log_density, jnp.where(present, mean[index], 0.0), cov, present)
 
 
-def _log_masses(marginal: Marginal, noise: Noise, cell: Cell, axis: AxisNodes, index: int) -> Array:
+def _log_masses(
+    marginal: Marginal, noise: Noise, cell: Cell, axis: AxisNodes, index: int
+) -> AtNodes:
     """Each node's share of the cell's probability under one part, without the part's weight."""
     values, log_weights = axis.values[index], axis.log_weights[index]
     part = marginal.parts[index]
@@ -59,7 +73,7 @@ def _log_masses(marginal: Marginal, noise: Noise, cell: Cell, axis: AxisNodes, i
     return terms
 
 
-def _log_variable(marginal: Marginal, noise: Noise, cell: Cell, axis: AxisNodes) -> Array:
+def _log_variable(marginal: Marginal, noise: Noise, cell: Cell, axis: AxisNodes) -> Scalar:
     """The probability of one cell, whatever the others hold."""
     terms = []
     for index, (log_weight, part) in enumerate(
@@ -74,8 +88,8 @@ def _log_variable(marginal: Marginal, noise: Noise, cell: Cell, axis: AxisNodes)
 
 
 def _scored(
-    marginal: Marginal, noise: Noise, cell: Cell, axis: AxisNodes, present: Array
-) -> tuple[Array, Array]:
+    marginal: Marginal, noise: Noise, cell: Cell, axis: AxisNodes, present: Bool[Array, ""]
+) -> tuple[AtNodes, AtNodes]:
     """The nodes' normal scores z, and their log masses over exp(-z²/2)."""
     masses = [
         log_weight + _log_masses(marginal, noise, cell, axis, index)
@@ -90,7 +104,7 @@ def _scored(
     return score, jnp.where(usable, jnp.concatenate(masses) + 0.5 * score**2, absent)
 
 
-def _cholesky(cov: Array) -> list[list[Array]]:
+def _cholesky(cov: Covariance) -> list[list[Scalar]]:
     """The lower factor as plain arithmetic, which fuses over rows where LAPACK would not."""
     rows: list[list[Array]] = []
     for i in range(len(cov)):
@@ -101,7 +115,7 @@ def _cholesky(cov: Array) -> list[list[Array]]:
     return rows
 
 
-def _log_grid(scores: list[Array], log_masses: list[Array], cov: Array) -> Array:
+def _log_grid(scores: list[Array], log_masses: list[Array], cov: Covariance) -> Scalar:
     """log Σ Π masses × N(scores; 0, cov), without the powers of 2π. The arguments broadcast."""
     white, terms, log_scale = list[Array](), list(log_masses), jnp.zeros((), cov.dtype)
     for score, (*loadings, pivot) in zip(scores, _cholesky(cov), strict=True):
@@ -119,13 +133,13 @@ def _log_grid(scores: list[Array], log_masses: list[Array], cov: Array) -> Array
     return log_ridge_sum(*map(jnp.ravel, parts)) - log_scale
 
 
-def conditional_variances(cov: Array) -> Array:
+def _conditional_variances(cov: Covariance) -> Float[Array, " variables"]:
     """Each variable's variance given all the others."""
     turns = (np.roll(np.arange(len(cov)), -k - 1) for k in range(len(cov)))
     return jnp.stack([_cholesky(cov[np.ix_(turn, turn)])[-1][-1] ** 2 for turn in turns])
 
 
-def _log_coupled(form: CopulaForm, row: Row, nodes: Nodes) -> Array:
+def _log_coupled(form: CopulaForm, row: Row, nodes: Nodes) -> Scalar:
     law, size = score_law(form, row, nodes.columns), len(nodes.axes)
     scores, masses = [], []
     for i, (k, axis) in enumerate(zip(nodes.columns, nodes.axes, strict=True)):
@@ -141,7 +155,7 @@ def _log_coupled(form: CopulaForm, row: Row, nodes: Nodes) -> Array:
     # A ridge narrower than the nodes' spacing would ripple. The likelihood is smooth in the ridge's
     # variance, so it is summed for three wider ridges and extrapolated (Richardson 1911).
     least = jnp.stack([axis.resolution for axis in nodes.axes])  # type: ignore[misc]
-    own = conditional_variances(law.cov + jnp.diag(0.01 * least))
+    own = _conditional_variances(law.cov + jnp.diag(0.01 * least))
     step = jnp.diag(least * jnp.exp(-own / least))
     steps = step * jnp.arange(1, 4, dtype=step.dtype)[:, None, None]
     wider = jax.vmap(lambda step: _log_grid(scores, log_masses, law.cov + step))(steps)
@@ -149,8 +163,8 @@ def _log_coupled(form: CopulaForm, row: Row, nodes: Nodes) -> Array:
     return law.log_density + jnp.where(jnp.isneginf(wider[0]), -jnp.inf, extrapolated)
 
 
-def log_row(form: CopulaForm, row: Row, nodes: Nodes) -> Array:
-    """One row's log likelihood."""
+def log_row(form: CopulaForm, row: Row, nodes: Nodes) -> Scalar:
+    """log Σⱼ wⱼ p(tⱼ) for one row, times the closed forms of the cells that have no nodes."""
     if not form.separable(row):
         return _log_coupled(form, row, nodes)
     axes = dict(zip(nodes.columns, nodes.axes, strict=True))
@@ -159,12 +173,50 @@ def log_row(form: CopulaForm, row: Row, nodes: Nodes) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def log_table(form: Form, table: Row, nodes: Nodes) -> Array:
-    """Each row's log likelihood under a copula or a multivariate normal."""
+def _log_predictor(marginal: Marginal, exact: bool, values: AtNodes) -> tuple[AtNodes, AtNodes]:
+    """The true predictors, with any point mass where it now lies, and their log densities."""
+    atoms = sum(isinstance(part, PointMass) for part in marginal.parts)
+    per_part = (len(values) - exact - atoms) // max(len(marginal.parts) - atoms, 1)
+    found = []
+    for log_weight, part in zip(marginal.log_weights, marginal.parts, strict=True):
+        if isinstance(part, PointMass):
+            found.append((part.loc[None], log_weight[None]))
+            values = values[1:]
+        else:
+            own, values = values[:per_part], values[per_part:]
+            found.append((own, log_weight + part.log_prob(own)))
+    if exact:
+        found.append((values, marginal.log_prob(values)))
+    values, log_densities = (jnp.concatenate(field) for field in zip(*found, strict=True))
+    return values, log_densities
+
+
+def _log_regression(form: RegressionForm, row: Row, nodes: RegressionNodes) -> Scalar:
+    """log Σⱼ wⱼ p(xⱼ) P(x's cell | xⱼ) P(responses' cells | xⱼ)."""
+
+    def log_cells(x: Array, inner: Nodes | None) -> Array:
+        log_report, responses, rest = form.conditioned(row, Truth.plain(x[None]))
+        if inner is not None:
+            return log_report + log_row(copula_of(responses), rest, inner)
+        limits = jnp.int32(sum(cell.limited for cell in rest.cells))
+        return log_report + responses.log_row(rest, Settings("exact", 1), limits)
+
+    x, log_densities = _log_predictor(predictor_of(form), row.cells[0].exact, nodes.values)
+    terms = nodes.log_weights + log_densities + jax.vmap(log_cells)(x, nodes.responses)
+    return log_sum(jnp.where(jnp.isneginf(nodes.log_weights), -jnp.inf, terms))
+
+
+def log_table(form: Form, table: Row, nodes: Nodes | RegressionNodes) -> Float[Array, " rows"]:
+    """Each row's log likelihood under a copula, a multivariate normal or a regression."""
     arrays, rebuild = split_rows((form, table, jax.tree.map(PerRow, nodes)))
 
     def one(entries: list[Array]) -> Array:
         form, row, own = rebuild(entries)
-        return log_row(joint_of(form), row, own)
+        if isinstance(own, RegressionNodes):
+            return _log_regression(form, row, own)
+        return log_row(copula_of(form), row, own)
 
-    return map_dense(one, arrays, points_of(nodes, joint_of(form, table).separable(table)))
+    if isinstance(nodes, RegressionNodes):
+        inner = 1 if nodes.responses is None else terms_per_row(nodes.responses, separable=True)
+        return map_dense(one, arrays, nodes.values.shape[-1] * inner)
+    return map_dense(one, arrays, terms_per_row(nodes, copula_of(form, table).separable(table)))

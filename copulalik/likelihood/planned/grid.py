@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from copulalik.likelihood.planned import probes
+from copulalik.likelihood.planned.peak_panels import Points
 from copulalik.likelihood.planned.probes import ProbedColumn, ProbedPoints
 from copulalik.numerics.quadrature.gauss_rule import interpolate_rows
 
@@ -24,24 +26,24 @@ _MOST_ZOOMS = 8
 class Cavity(NamedTuple):
     """A normal law of each row's score, and a factor on the variance of each part's own score."""
 
-    mean: np.ndarray
-    variance: np.ndarray
-    widening: np.ndarray | float = 1.0
+    mean: Float[np.ndarray, " rows"]
+    variance: Float[np.ndarray, " rows"]
+    widening: Float[np.ndarray, " rows"] | float = 1.0
 
-    def log_tilt(self, points: ProbedPoints) -> np.ndarray:
+    def log_tilt(self, points: ProbedPoints) -> Points:
         """The log factor that this puts on the marginal's density."""
         z = (points.score - self.mean[:, None]) / np.sqrt(self.variance)[:, None]
         tilt = 0.5 * (points.score - z) * (points.score + z)
-        if np.ndim(self.widening):
-            tilt += 0.5 * points.own_score**2 * (1 - 1 / self.widening)[:, None]  # type: ignore[index]
+        if isinstance(self.widening, np.ndarray):
+            tilt += 0.5 * points.own_score**2 * (1 - 1 / self.widening)[:, None]
         return tilt
 
 
 class _Sample(NamedTuple):
     points: ProbedPoints
-    log_report: np.ndarray
+    log_report: Points
 
-    def log_target(self, cavity: Cavity) -> np.ndarray:
+    def log_target(self, cavity: Cavity) -> Points:
         total = self.points.log_density + self.log_report + cavity.log_tilt(self.points)
         return np.where(np.isfinite(total), total, -np.inf)
 
@@ -53,7 +55,7 @@ class Grid:
         self,
         variable: ProbedColumn,
         index: int,
-        log_reports: Callable[[np.ndarray], np.ndarray],
+        log_reports: Callable[[Points], Points],
         rows: int,
         panels: int,
         coupled: bool,
@@ -72,28 +74,30 @@ class Grid:
         found = self.at(np.hstack([near, bounds]), is_value=True).coordinate
         # An error law such as Laplace's has a corner where the error is zero.
         self._corners = found[:, :-2].reshape(rows, 2, -1)[..., len(_OFFSETS) // 2]
-        wide = np.asarray(variable.scouts[index])[:rows]
+        wide = np.asarray(variable.landmarks[index])[:rows]
         seen = np.where(np.isfinite(found), found, wide[:, len(wide.T) // 2, None])
-        scouts = np.hstack([wide, seen])
+        landmarks = np.hstack([wide, seen])
         ends = np.sort(found[:, -2:], 1)
         # A limit with no error may exclude this part altogether.
         self._excluded = ends[:, 0] >= ends[:, 1]
         self.ends = np.where(self._excluded[:, None], [-np.inf, np.inf], ends)
-        scouts[:, 0], scouts[:, -1] = scouts.min(1) - 1, scouts.max(1) + 1
-        scouts[:, 1] = seen[:, -1]
-        self._scouts = self._sample(np.sort(np.clip(scouts, self.ends[:, :1], self.ends[:, 1:]), 1))
-        self._seen, self._breaks = self._scouts, np.zeros(0)
+        landmarks[:, 0], landmarks[:, -1] = landmarks.min(1) - 1, landmarks.max(1) + 1
+        landmarks[:, 1] = seen[:, -1]
+        self._landmarks = self._sample(
+            np.sort(np.clip(landmarks, self.ends[:, :1], self.ends[:, 1:]), 1)
+        )
+        self._seen, self._breaks = self._landmarks, np.zeros(0)
 
-    def at(self, x: np.ndarray, is_value: bool = False) -> ProbedPoints:
+    def at(self, x: Points, is_value: bool = False) -> ProbedPoints:
         """The part's points at these coordinates or true values."""
         marginal = self.variable.marginal
         return probes.points_at(marginal, self.index, x, coupled=self.coupled, is_value=is_value)
 
-    def _sample(self, coordinates: np.ndarray) -> _Sample:
+    def _sample(self, coordinates: Points) -> _Sample:
         points = self.at(coordinates)
         return _Sample(points, self.log_reports(points.value))
 
-    def _arc_length(self, cavity: Cavity) -> np.ndarray:
+    def _arc_length(self, cavity: Cavity) -> Points:
         """Along the points seen so far, how much the integrand has changed where it matters."""
         points, log_target = self._seen.points, self._seen.log_target(cavity)
         depth = np.sqrt(2 * (log_target.max(1, keepdims=True) - log_target))
@@ -118,7 +122,7 @@ class Grid:
             shares = np.linspace(1e-9, 1 - 1e-9, self.panels + 1)[None]
             self._lay(interpolate_rows(shares, length, seen))
 
-    def _lay(self, breaks: np.ndarray) -> None:
+    def _lay(self, breaks: Float[np.ndarray, "rows panels+1"]) -> None:
         for corner in self._corners.T:
             inside = np.flatnonzero((corner > breaks[:, 0]) & (corner < breaks[:, -1]))
             nearest = 1 + np.abs(breaks[inside, 1:-1] - corner[inside, None]).argmin(1)
@@ -129,12 +133,12 @@ class Grid:
             (breaks[:, :-1, None] + half * (1 + _NODES)).reshape(len(half), -1)
         )
         self._log_widths = np.log(half * _WEIGHTS).reshape(len(half), -1)
-        both = jax.tree.map(lambda *pair: np.hstack(pair), self._scouts, self._nodes)
+        both = jax.tree.map(lambda *pair: np.hstack(pair), self._landmarks, self._nodes)
         order = np.argsort(both.points.coordinate, 1, kind="stable")
         order += order.shape[1] * np.arange(len(order))[:, None]
         self._seen = jax.tree.map(lambda field: field.ravel()[order], both)
 
-    def measure(self, cavity: Cavity) -> tuple[ProbedPoints, np.ndarray, np.ndarray]:
+    def measure(self, cavity: Cavity) -> tuple[ProbedPoints, Points, Float[np.ndarray, " rows"]]:
         """The grid's points, their shares of the posterior, and the log of its total."""
         terms = self._nodes.log_target(cavity) + self._log_widths
         peak = terms.max(1)

@@ -1,29 +1,34 @@
 """Place the nodes of a table, a block of rows at a time, on the host."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from copulalik.likelihood.forms.base import Form
-from copulalik.likelihood.planned import probes, rules
+from copulalik.likelihood.forms.regression import RegressionForm
+from copulalik.likelihood.planned import predictor, probes, rules
 from copulalik.likelihood.planned.evaluate import ScoreLaw
 from copulalik.likelihood.planned.grid import Cavity, Grid
 from copulalik.likelihood.planned.nodes import (
     AxisNodes,
     Nodes,
     NodeTree,
+    RegressionNodes,
     UnplannableError,
     columns_of,
-    joint_of,
+    copula_of,
+    is_regression,
     needs_nodes,
-    size_of,
+    responses_structure,
+    rule_size,
     structure_of,
 )
 from copulalik.likelihood.planned.probes import ROWS, ProbedColumn
-from copulalik.likelihood.row import PerRow, PyTree, Row, unmarked
+from copulalik.likelihood.row import PerRow, Row, unmarked
 
 _MOST_SWEEPS = 12
 _REACH = 2.0  # how many times farther than the populations nearby the nodes should reach
@@ -40,6 +45,8 @@ class PlacedNodes(NamedTuple):
 
 
 def _block(tree: PyTree, start: int) -> PyTree:
+    """`ROWS` rows from `start` on. The last row is repeated to fill the block."""
+
     def cut(leaf: PyTree) -> PyTree:
         if not isinstance(leaf, PerRow):
             return leaf
@@ -68,7 +75,10 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 def place(
     form: Form, table: Row, accuracy: int, dtype: np.dtype, nearby: Sequence[Form] = ()
 ) -> PlacedNodes:
-    """Nodes that serve `form`, and reach as far as populations scattered like those `nearby`."""
+    """Nodes that serve `form`, and reach as far as populations scattered like those `nearby`.
+
+    A regression's form must have passed through `predictor.traced`.
+    """
     if not needs_nodes(form, table):
         return PlacedNodes(None, False)
     if (mixture := form.as_mixture()) is not None:
@@ -77,15 +87,20 @@ def place(
             for i, component in enumerate(mixture.components)
         ]
         return PlacedNodes(tuple(p.nodes for p in each), any(p.too_coarse for p in each))
+    structure = structure_of(form, table)
     form, table, nearby = _in_float64((form, table, list(nearby)))
     log_reports = probes.report_probe(table)
     count, too_coarse, whole = len(unmarked(table.cells[0].value)), False, None
     with jax.enable_x64(True), np.errstate(all="ignore"):
         for start in range(0, count, ROWS):
             rows, rng = min(ROWS, count - start), np.random.default_rng((accuracy, start))
-            own_form, own_table = _block((form, table), start)
-            block = _Block(own_form, own_table, rows, accuracy, dtype, log_reports)
-            placed = block.placed(_block(nearby, start), rng)
+            own, cells, others = _block((form, table, nearby), start)
+            if is_regression(own):
+                placed = _place_regression(own, cells, rows, accuracy, dtype, others, structure)
+            else:
+                placed = _CopulaBlock(own, cells, rows, accuracy, dtype, log_reports).placed(
+                    others, rng
+                )
             too_coarse |= placed.too_coarse
             if whole is None:
                 whole = jax.tree.map(lambda x: _aligned((count, *x.shape[1:]), dtype), placed.nodes)
@@ -95,7 +110,27 @@ def place(
     return PlacedNodes(whole, too_coarse)
 
 
-class _Block:
+def _place_regression(
+    form: RegressionForm,
+    table: Row,
+    rows: int,
+    accuracy: int,
+    dtype: np.dtype,
+    nearby: Sequence[RegressionForm],
+    structure: Hashable,
+) -> PlacedNodes:
+    """A block's predictors, and then its responses as a table with a row for each predictor."""
+    values, log_weights, too_coarse = predictor.place_predictor(form, table, rows, accuracy, nearby)
+    inner = None
+    if needs_nodes(*responses_structure(form, table)):
+        responses, cells = predictor.responses_at(form, table, values)
+        others = [predictor.responses_at(other, table, values)[0] for other in nearby]
+        flat = place(responses, cells, accuracy, dtype, others).nodes
+        inner = jax.tree.map(lambda a: a.reshape(*values.shape, *a.shape[1:]), flat)
+    return PlacedNodes(RegressionNodes(values, log_weights, inner, structure), too_coarse)  # type: ignore[arg-type]
+
+
+class _CopulaBlock:
     """Some rows, with a fine grid for each part of each variable."""
 
     def __init__(
@@ -108,9 +143,9 @@ class _Block:
         log_reports: probes.Probe,
     ) -> None:
         self.table, self.rows, self.accuracy, self.dtype = table, rows, accuracy, dtype
-        joint = joint_of(form, table)
+        joint = copula_of(form, table)
         self.columns, self.coupled = tuple(columns_of(joint, table)), not joint.separable(table)
-        self.size, self.structure = size_of(joint, table, accuracy), structure_of(joint, table)
+        self.size, self.structure = rule_size(joint, table, accuracy), structure_of(joint, table)
         self.law, self.variables = self._described(form)
         if not (np.isfinite(self.law.mean).all() and np.isfinite(self.law.cov).all()):
             raise UnplannableError("the population is not valid at these parameters")
@@ -118,7 +153,7 @@ class _Block:
         self.grids: list[dict[int, Grid]] = []
         for variable in self.variables:
             reports = probes.reporter(variable, log_reports)
-            parts = (i for i, scouts in enumerate(variable.scouts) if scouts is not None)
+            parts = (i for i, landmarks in enumerate(variable.landmarks) if landmarks is not None)
             self.grids.append(
                 {i: Grid(variable, i, reports, rows, panels, self.coupled) for i in parts}
             )
@@ -147,7 +182,9 @@ class _Block:
             grid.cover(cavity)
             points, own, log_total = grid.measure(cavity)
             log_weight = np.asarray(grid.variable.marginal.log_weights[index])[: self.rows]
-            scores.append(points.score), shares.append(own), totals.append(log_total + log_weight)  # type: ignore[func-returns-value]
+            scores.append(points.score)
+            shares.append(own)
+            totals.append(log_total + log_weight)
         parts = np.nan_to_num(np.exp(totals - np.max(totals, 0)), nan=1.0)
         score, share = (
             np.hstack(scores),
@@ -176,7 +213,7 @@ class _Block:
                 break
         return cavities
 
-    def _wandering(
+    def _drift_variances(
         self, cavities: list[Cavity], nearby: Sequence[Form]
     ) -> list[dict[int, np.ndarray]]:
         """For each part, the variance of the own score of its posterior's middle, over `nearby`."""
@@ -202,8 +239,8 @@ class _Block:
 
     def _widened(self, cavities: list[Cavity], nearby: Sequence[Form]) -> list[dict[int, Cavity]]:
         """The cavity for each part, wide enough for the populations `nearby`."""
-        wandering = self._wandering(cavities, nearby)
-        single = [next(iter(own.values())) * (len(own) == 1) for own in wandering]
+        drifts = self._drift_variances(cavities, nearby)
+        single = [next(iter(own.values())) * (len(own) == 1) for own in drifts]
         moves = np.stack(single, 1) * self.law.present
         spreads = np.diagonal(self.law.cov, 0, 1, 2)
         squares = self.law.cov**2 / spreads[:, None] / spreads[..., None]
@@ -215,7 +252,7 @@ class _Block:
                 )
                 for index, own in parts.items()
             }
-            for i, (cavity, parts) in enumerate(zip(cavities, wandering, strict=True))
+            for i, (cavity, parts) in enumerate(zip(cavities, drifts, strict=True))
         ]
 
     def placed(self, nearby: Sequence[Form], rng: np.random.Generator) -> PlacedNodes:
@@ -229,17 +266,17 @@ class _Block:
             cov = self._posterior()[1]
             spread = np.sqrt(np.diagonal(cov, 0, 1, 2))
             corr = cov / spread[:, None] / spread[..., None]
-            normal, log_joint = rules.correlated(
-                rules.proposal(corr, count, rng), corr, np.asarray(self.law.present)
+            normal, log_joint = rules.correlate(
+                rules.scrambled_normals(corr, count, rng), corr, np.asarray(self.law.present)
             )
             log_joint -= math.log(count)
             found = [
-                {0: rules.transported(grids[0], own[0], normal[:, i])}
+                {0: rules.importance_nodes(grids[0], own[0], normal[:, i])}
                 for i, (grids, own) in enumerate(zip(self.grids, cavities, strict=True))
             ]
         else:
             found = [
-                {index: rules.gauss(grid, own[index], count) for index, grid in grids.items()}
+                {index: rules.gauss_nodes(grid, own[index], count) for index, grid in grids.items()}
                 for grids, own in zip(self.grids, cavities, strict=True)
             ]
         axes = [self._axis(i, own) for i, own in enumerate(found)]
@@ -264,7 +301,7 @@ class _Block:
 
     def _axis(self, i: int, parts: dict[int, rules.CellRule]) -> AxisNodes:
         variable, present = self.variables[i], self.law.present[:, i, None]
-        values: list[np.ndarray | None] = [None] * len(variable.scouts)
+        values: list[np.ndarray | None] = [None] * len(variable.landmarks)
         log_weights = list(values)
         for index, (points, log_weight, shares) in parts.items():
             grid, value = self.grids[i][index], points.value.astype(self.dtype).astype(float)

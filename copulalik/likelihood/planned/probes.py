@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, PyTree
 
 from copulalik._jax.compiling import compiler_options
 from copulalik.likelihood.cells.cell import Cell, stacked
@@ -21,13 +22,14 @@ from copulalik.likelihood.cells.noise import Opaque
 from copulalik.likelihood.closed.normal_row import log_normal_row
 from copulalik.likelihood.forms.base import Form
 from copulalik.likelihood.planned.evaluate import ScoreLaw, score_law
-from copulalik.likelihood.planned.nodes import columns_of, joint_of, open_parts
-from copulalik.likelihood.row import PyTree, Row, split_rows
+from copulalik.likelihood.planned.nodes import columns_of, copula_of, parts_needing_nodes
+from copulalik.likelihood.planned.peak_panels import Points
+from copulalik.likelihood.row import Row, split_rows, unmarked
 from copulalik.populations.marginals.marginal import Continuous, Marginal
 
 Probe = Callable[..., PyTree]
 ROWS, _POINTS = 256, 16
-_SCOUTS = np.sinh(np.linspace(-1, 1, 32) * np.arcsinh(FAR))
+_LANDMARK_SCORES = np.sinh(np.linspace(-1, 1, 32) * np.arcsinh(FAR))
 
 
 class ProbedColumn(NamedTuple):
@@ -36,24 +38,25 @@ class ProbedColumn(NamedTuple):
     marginal: Marginal
     noise: Noise
     cell: Cell  # with a harmless measurement wherever there is no error
-    scouts: tuple[np.ndarray | None, ...]  # coordinates across each part that needs nodes
-    blurred: np.ndarray
-    bounds: np.ndarray  # (ROWS, 2), of a true value that a limit with no error confines
+    landmarks: tuple[Points | None, ...]  # coordinates across each part that needs nodes
+    blurred: Bool[np.ndarray, " rows"]
+    bounds: Float[np.ndarray, "rows 2"]  # of a true value that a limit with no error confines
 
 
 class ProbedPoints(NamedTuple):
     """Points of one part of a marginal."""
 
-    coordinate: np.ndarray  # in the part's chart
-    value: np.ndarray
-    log_density: np.ndarray  # of the coordinate
-    log_slope: np.ndarray  # log |d value / d coordinate|
-    own_score: np.ndarray  # within the part, rising with the coordinate
-    score: np.ndarray  # within the whole marginal
+    coordinate: Points  # in the part's chart
+    value: Points
+    log_density: Points  # of the coordinate
+    log_slope: Points  # log |d value / d coordinate|
+    own_score: Points  # within the part, rising with the coordinate
+    score: Points  # within the whole marginal
 
 
 @functools.cache
-def _compiled(function: Probe) -> Probe:
+def compiled(function: Probe) -> Probe:
+    """`function(static, *arrays)` under `jit`."""
     return jax.jit(function, static_argnums=0, compiler_options=compiler_options() or None)
 
 
@@ -61,20 +64,20 @@ def _describe(_: None, form: Form, table: Row) -> tuple[ScoreLaw, list[ProbedCol
     arrays, rebuild = split_rows((form, table))
 
     def variable(form: Form, row: Row, k: int) -> ProbedColumn:
-        joint, cell = joint_of(form), row.cells[k]
-        marginal, scores = joint.marginals[k], jnp.asarray(_SCOUTS)
-        scouts = tuple(
+        joint, cell = copula_of(form), row.cells[k]
+        marginal, scores = joint.marginals[k], jnp.asarray(_LANDMARK_SCORES)
+        landmarks = tuple(
             bounded(part.shape.landmarks(scores), part) if needed else None  # type: ignore[union-attr, arg-type]
-            for part, needed in zip(marginal.parts, open_parts(joint, row, k), strict=True)
+            for part, needed in zip(marginal.parts, parts_needing_nodes(joint, row, k), strict=True)
         )
         bounds = jnp.stack([cell.lower, cell.upper])
         bounds = jnp.where(cell.blurred, jnp.array([-jnp.inf, jnp.inf]), bounds)
         usable = blurred_only(marginal, cell).changed(noisy=True, exact=False, limited=True)
-        return ProbedColumn(marginal, row.noises[k], usable, scouts, cell.blurred, bounds)  # type: ignore[arg-type]
+        return ProbedColumn(marginal, row.noises[k], usable, landmarks, cell.blurred, bounds)  # type: ignore[arg-type]
 
     def one(entries: list[Array]) -> tuple[ScoreLaw, list[ProbedColumn]]:
         form, row = rebuild(entries)
-        joint = joint_of(form)
+        joint = copula_of(form)
         columns = columns_of(joint, row)
         if joint.separable(row):
             present = jnp.stack([row.cells[k].blurred for k in columns])
@@ -90,8 +93,8 @@ def describe(form: Form, table: Row) -> tuple[ScoreLaw, list[ProbedColumn]]:
     """For a block of rows, the law of the scores and the variables that need nodes."""
     # The error laws are put back afterwards: a user's function would force a new compilation.
     plain = tuple(_stand_in if isinstance(law, Opaque) else law for law in table.noises)
-    law, variables = _compiled(_describe)(None, form, table._replace(noises=plain))
-    columns = columns_of(joint_of(form, table), table)
+    law, variables = compiled(_describe)(None, form, table._replace(noises=plain))
+    columns = columns_of(copula_of(form, table), table)
     for i, k in enumerate(columns):
         if isinstance(table.noises[k], Opaque):
             variables[i] = variables[i]._replace(noise=table.noises[k])
@@ -128,7 +131,8 @@ def _log_reports(_: None, noise: Noise, cell: Cell, values: Array) -> Array:
     )
 
 
-def _in_tiles(function: Callable[[np.ndarray], PyTree], x: np.ndarray) -> PyTree:
+def in_tiles(function: Callable[[Points], PyTree], x: Points) -> PyTree:
+    """`function(x)` for (rows, points) values of any size, from calls of one shape."""
     rows, count = x.shape
     x = np.pad(x, [(0, ROWS - rows), (0, -count % _POINTS)], mode="edge")
     tiles = [function(x[:, j : j + _POINTS]) for j in range(0, count, _POINTS)]
@@ -136,29 +140,29 @@ def _in_tiles(function: Callable[[np.ndarray], PyTree], x: np.ndarray) -> PyTree
 
 
 def points_at(
-    marginal: Marginal, index: int, x: np.ndarray, *, coupled: bool, is_value: bool = False
+    marginal: Marginal, index: int, x: Points, *, coupled: bool, is_value: bool = False
 ) -> ProbedPoints:
     """One part's points at coordinates `x`, or else at those true values."""
-    probe, flag = _compiled(_points), np.bool_(is_value)
+    probe, flag = compiled(_points), np.bool_(is_value)
     static = index, coupled and len(marginal.parts) > 1
-    return _in_tiles(lambda tile: probe(static, marginal, tile, flag), x)
+    return in_tiles(lambda tile: probe(static, marginal, tile, flag), x)
 
 
 def report_probe(table: Row) -> Probe:
     """The compiled error laws. A user's function is traced afresh for each plan."""
     if any(isinstance(noise, Opaque) for noise in table.noises):
-        return _compiled.__wrapped__(functools.partial(_log_reports))
-    return _compiled(_log_reports)
+        return compiled.__wrapped__(functools.partial(_log_reports))
+    return compiled(_log_reports)
 
 
-def reporter(variable: ProbedColumn, probe: Probe) -> Callable[[np.ndarray], np.ndarray]:
+def reporter(variable: ProbedColumn, probe: Probe) -> Callable[[Points], Points]:
     """From true values, the log probability of each row's cell: 0 where it has no error."""
     blurred = np.asarray(variable.blurred)[:, None]
 
-    def log_reports(values: np.ndarray) -> np.ndarray:
+    def log_reports(values: Points) -> Points:
         if not blurred[: len(values)].any():
             return np.zeros_like(values)
-        found = _in_tiles(lambda tile: probe(None, variable.noise, variable.cell, tile), values)
+        found = in_tiles(lambda tile: probe(None, variable.noise, variable.cell, tile), values)
         return np.where(blurred[: len(values)], found, 0.0)
 
     return log_reports
@@ -179,9 +183,11 @@ def _log_correlated(columns: tuple[int, ...], table: Row, values: Array, limits:
     return jax.lax.map(one, (arrays, values))
 
 
-def log_correlated(columns: tuple[int, ...], table: Row, values: np.ndarray) -> np.ndarray:
-    """The log probability of cells with correlated normal errors, at (rows, P, K) true values."""
-    limits = sum(np.isnan(c.value.values) & (c.error.values > 0) for c in table.cells).max()  # type: ignore[attr-defined]
+def log_correlated(
+    columns: tuple[int, ...], table: Row, values: Float[np.ndarray, "rows points variables"]
+) -> Points:
+    """The log probability of cells with correlated normal errors, at these true values."""
+    limits = np.sum([np.isnan(c.value) & (c.error > 0) for c in unmarked(table.cells)], 0).max()
     padded = np.pad(values, [(0, ROWS - len(values)), (0, 0), (0, 0)], mode="edge")
-    found = _compiled(_log_correlated)(columns, table, padded, np.int32(limits))
+    found = compiled(_log_correlated)(columns, table, padded, np.int32(limits))
     return np.asarray(found)[: len(values)]

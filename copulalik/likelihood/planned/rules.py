@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from copulalik.likelihood.planned.grid import Cavity, Grid
+from copulalik.likelihood.planned.peak_panels import Points
 from copulalik.likelihood.planned.probes import ProbedPoints
 from copulalik.numerics.quadrature.gauss_rule import gauss_rule, interpolate_rows
 from copulalik.numerics.quadrature.qmc_points import sobol
@@ -12,16 +14,19 @@ from copulalik.numerics.quadrature.qmc_points import sobol
 _KNOTS = np.linspace(-4.5, 4.5, 19)
 _TAILS = 0.03  # a proposal with tails too heavy keeps the weights bounded
 
+Correlations = Float[np.ndarray, "rows variables variables"]
+Normals = Float[np.ndarray, "rows variables points"]
+
 
 class CellRule(NamedTuple):
     """True values, with weights that turn the part's density there into the cell's probability."""
 
     points: ProbedPoints
-    log_weights: np.ndarray
-    shares: np.ndarray  # of the posterior
+    log_weights: Points
+    shares: Points  # of the posterior
 
 
-def gauss(grid: Grid, cavity: Cavity, count: int) -> CellRule:
+def gauss_nodes(grid: Grid, cavity: Cavity, count: int) -> CellRule:
     """The Gauss rule of the cell's posterior, with the population divided out again.
 
     It is a rule in the part's normal score, where any change of the parameters is a smooth factor.
@@ -41,8 +46,8 @@ def gauss(grid: Grid, cavity: Cavity, count: int) -> CellRule:
     return CellRule(points, np.log(masses) + log_total[:, None] - log_pilot, masses)
 
 
-def proposal(corr: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(rows, K, count) independent normal points, scrambled anew for each row.
+def scrambled_normals(corr: Correlations, count: int, rng: np.random.Generator) -> Normals:
+    """Independent normal points from a Sobol' net, shifted digitally anew for each row.
 
     The errors of different rows then cancel, where those of one point set would add up.
     """
@@ -53,9 +58,9 @@ def proposal(corr: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarr
     return ndtri((shifted + rng.uniform(1e-6, 1 - 1e-6, shifted.shape)) / count)
 
 
-def correlated(
-    white: np.ndarray, corr: np.ndarray, present: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def correlate(
+    white: Normals, corr: Correlations, present: Bool[np.ndarray, "rows variables"]
+) -> tuple[Normals, Points]:
     """Points with this correlation, and minus the log density of their `present` coordinates."""
     # An absent coordinate takes the last axes, where it neither moves the rest nor counts.
     values, vectors = np.linalg.eigh(corr * present[:, None] * present[..., None])
@@ -68,7 +73,7 @@ def correlated(
     return (vectors * lengths[:, None]) @ stretched, (counted * log_weights).sum(1)
 
 
-def transported(grid: Grid, cavity: Cavity, normal: np.ndarray) -> CellRule:
+def importance_nodes(grid: Grid, cavity: Cavity, normal: Points) -> CellRule:
     """The points of the cell's posterior whose own normal scores are about `normal`.
 
     The map is a monotone cubic (Fritsch & Butland 1984), whose slope is known exactly.

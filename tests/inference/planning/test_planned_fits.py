@@ -173,6 +173,69 @@ def test_without_plans_the_maximum_is_the_same(best):
     assert_allclose(numbers(plain.stderr), numbers(best.stderr), rtol=1e-3)
 
 
+def curved(data):
+    height = numpyro.sample("height", dist.Uniform(0.1, 3))
+    scatter = numpyro.sample("scatter", dist.Uniform(0.01, 1))
+    cl.observe(
+        "rows", cl.Regression(dist.Normal(), lambda x: dist.Normal(height * x**2, scatter)), data
+    )
+
+
+def curved_table():
+    """A thin parabola with limits and gaps in x and y, and its likelihood on a grid of x."""
+    rng, errors, floors = np.random.default_rng(2), np.array([0.15, 0.03]), np.array([-0.8, 0.1])
+    x = rng.normal(size=60)
+    value = np.c_[x, rng.normal(0.8 * x**2, 0.2)] + errors * rng.normal(size=(60, 2))
+    value[:4, 0] = value[4:8, 1] = np.nan
+    t = np.linspace(-6, 6, 1201)
+
+    def reports(k, mean, sd):
+        own = value[:, k, None]
+        limit = stats.norm.cdf(floors[k], mean, sd)
+        seen = np.where(own < floors[k], limit, stats.norm.pdf(own, mean, sd))
+        return np.where(np.isnan(own), 1.0, seen)
+
+    weights = reports(0, t, 0.15) * stats.norm.pdf(t) * (t[1] - t[0])
+
+    def log_likelihood(p):
+        return np.log(np.sum(weights * reports(1, p[0] * t**2, np.hypot(p[1], 0.03)), 1)).sum()
+
+    return censored(value, errors, floors), log_likelihood
+
+
+def test_the_maximum_of_a_curved_regression_is_that_of_a_grid():
+    data, log_likelihood = curved_table()
+    fit = cl.mle(curved, data, starts=1, progress=False)
+    options = {"method": "Nelder-Mead", "options": {"xatol": 1e-6, "fatol": 1e-9}}
+    expected = optimize.minimize(lambda p: -log_likelihood(p), [0.8, 0.2], **options)
+    assert fit.converged and fit.plan.shift < 1e-3
+    assert_allclose([fit.params["height"], fit.params["scatter"]], expected.x, atol=1e-4)
+    assert fit.log_likelihood == pytest.approx(-expected.fun, abs=1e-4)
+
+
+@slow
+def test_draws_of_a_curved_regression_follow_the_posterior_of_a_grid():
+    data, log_likelihood = curved_table()
+    fit = cl.nuts(curved, data, **{**SHORT, "draws": 800})
+    axes = np.meshgrid(np.linspace(0.5, 1.1, 19), np.linspace(0.04, 0.5, 19))
+    points = np.reshape(axes, (2, -1)).T
+    share = special.softmax([log_likelihood(p) for p in points])
+    means = share @ points
+    spreads = np.sqrt(share @ (points - means) ** 2)
+    assert fit.plan.shift < 0.02
+    assert_allclose(([fit.params["height"], fit.params["scatter"]] - means) / spreads, 0, atol=0.2)
+    assert_allclose([fit.stderr["height"], fit.stderr["scatter"]], spreads, rtol=0.15)
+
+
+def sliding(data):
+    width = numpyro.sample("width", dist.Uniform(1, 3))
+    cl.observe("rows", cl.Regression(dist.Normal(), lambda x: dist.Uniform(x, x + width)), data)
+
+
+def test_a_response_whose_support_moves_with_a_parameter_is_not_planned():
+    assert planner.prepared(Problem(sliding, (curved_table()[0],)))[1] is None
+
+
 def shifted(data):
     low = numpyro.sample("low", dist.Normal(0, 1))
     law = dist.TransformedDistribution(dist.LogNormal(), dist.transforms.AffineTransform(low, 1.0))
