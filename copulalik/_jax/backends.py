@@ -81,10 +81,10 @@ def self_check(backend: Backend) -> None:
     def row(p: Array, x: Array, largest: Callable[[Array], Array]) -> Array:
         y = jnp.concatenate([x[::-1, 1:], jnp.pad(x[::2], ((1, 1), (0, 0)))], 1).T.reshape(2, 10)
         total, series = lax.scan(lambda c, z: (c * p[0] + z[0], c * z), p[1], x)
-        start = 0, lax.stop_gradient(x[0, 0] ** 2)
+        start = jnp.int32(0), lax.stop_gradient(x[0, 0] ** 2)
         halvings, _ = lax.while_loop(lambda s: s[1] > 0.1, lambda s: (s[0] + 1, s[1] / 2), start)
         own = lax.switch(x[0].argmax(), [lambda: p[0], lambda: x[0] @ p, lambda: p[2] ** 2])
-        common = lax.cond(largest(halvings.astype("int32")) < 99, jnp.sin, jnp.cos, y.cumsum(1))
+        common = lax.cond(largest(halvings) < 99, jnp.sin, jnp.cos, y.cumsum(1))
         return total * halvings + series.max(0).sum() + own * jax.nn.softplus(common[:, 1:]).sum()
 
     def tried(p: Array, table: Array) -> Array:

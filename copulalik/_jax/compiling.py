@@ -13,7 +13,7 @@ _NO_OPTIMISER = "xla_backend_optimization_level", 0
 @functools.cache
 def _is_accepted(option: tuple[str, bool | int]) -> bool:
     try:
-        jax.jit(abs).lower(np.float32(1)).compile(dict([option]))
+        jax.jit(abs).lower(np.float32(1)).compile(dict([option]))  # type: ignore[list-item]
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -73,7 +73,7 @@ def begin(
     def work() -> None:
         try:
             with jax.enable_x64(bool(x64)):
-                compiled = lowered.compile(options or None)
+                compiled = lowered.compile(options or None)  # type: ignore[arg-type]
             if path:
                 executables.write(path, compiled, function.__name__)
             future.set_result(compiled)

@@ -6,7 +6,7 @@ These only save time. An operation with no rule, or whose rule returns None, goe
 from collections.abc import Callable
 
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.core import JaxprEqn, Literal, Primitive, Var
 from jax.interpreters import batching, mlir
 from jax.typing import DTypeLike
 
@@ -35,6 +35,12 @@ largest_p.def_abstract_eval(lambda counts: counts.update(shape=(), weak_type=Fal
 batching.fancy_primitive_batchers[largest_p] = lambda _, args, __: (largest_p.bind(*args), None)
 mlir.register_lowering(largest_p, mlir.lower_fun(largest_p.impl, multiple_results=False))
 
+
+def shape_of(variable: Var | Literal) -> tuple[int, ...]:
+    """The shape that a jaxpr's variable has for one row."""
+    return variable.aval.shape  # type: ignore[union-attr, attr-defined]
+
+
 # (equation, operands, which of them vary, operand i with a lane axis, the operation as it stands)
 Rule = Callable[
     [JaxprEqn, list[Array], list[bool], Callable[[int], Array], Callable], list[Array] | None
@@ -54,7 +60,7 @@ def _unary(function: Callable[..., Array | None]) -> Rule:
     def rule(eqn: JaxprEqn, arrays: list, flags: list[bool], *_: Callable) -> list[Array] | None:
         if any(flags[1:]):
             return None
-        shape = (*eqn.outvars[0].aval.shape, arrays[0].shape[-1])
+        shape = (*shape_of(eqn.outvars[0]), arrays[0].shape[-1])
         result = function(arrays[0], shape, *arrays[1:], **eqn.params)
         return None if result is None else [result]
 

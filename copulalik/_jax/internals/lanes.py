@@ -9,6 +9,7 @@ to 1.2 times for adaptive integrals and limits (`python -m benchmarks stock`). S
 close, delete this file and the rules: `row_primitive` falls back on `vmap` already.
 """
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -18,7 +19,14 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from copulalik._jax.internals.lane_rules import CHEAP, ELEMENTWISE, MOVES, RULES, largest_p
+from copulalik._jax.internals.lane_rules import (
+    CHEAP,
+    ELEMENTWISE,
+    MOVES,
+    RULES,
+    largest_p,
+    shape_of,
+)
 
 T = TypeVar("T")
 _CALLS = frozenset(
@@ -46,7 +54,7 @@ def _scan_sizes(eqn: JaxprEqn) -> tuple[int, int]:
     """How many constants and carries a scan has. Its parameters differ between JAX versions."""
     body, _ = _body(eqn.params["jaxpr"])
     whole, carries = (
-        sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
+        sum(shape_of(a) == shape_of(b) for a, b in zip(outer, inner, strict=True))
         for outer, inner in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
     )
     return whole - carries, carries
@@ -165,7 +173,8 @@ class Lanes:
         """Apply `eqn`, but keep long chains of steps out of loops much larger than they are."""
         name = eqn.primitive.name
         if name in CHEAP or name in MOVES or name in ELEMENTWISE:
-            size = eqn.outvars[0].aval.size * (self.count if any(a.varies for a in args) else 1)
+            size = math.prod(shape_of(eqn.outvars[0]))
+            size *= self.count if any(a.varies for a in args) else 1
             args = [
                 self._materialised(a)
                 if len(a.work) > 6 and size >= 8 * max(250, a.array.size)
@@ -197,7 +206,7 @@ class Lanes:
         if name in ("while", "scan", "cond") and not eqn.params.get("branches_platforms"):
             results = getattr(self, f"_{name}")(eqn, args, varying)
         elif name in ELEMENTWISE:
-            shape, stays = eqn.outvars[0].aval.shape, name not in ("select_n", "add_any")
+            shape, stays = shape_of(eqn.outvars[0]), name not in ("select_n", "add_any")
             results = bind(
                 *(
                     a.array if stays and not jnp.ndim(a.array) else self.spread(a, shape)

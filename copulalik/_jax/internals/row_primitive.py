@@ -9,7 +9,6 @@ as long to compile (`python -m benchmarks stock`). It is the fallback, in `backe
 
 import enum
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import TypedDict, Unpack
 
@@ -59,7 +58,8 @@ def prepare(
         kinds = [Kind.SHARED] * len(shared) + [own] * len(leaves) + [Kind.CHUNK]
         return _over_chunks(row, [*shared, *leaves, levels], kinds, lanes)[0]
 
-    return mapped, sum(math.prod(x.shape) for x in (*filter(is_tracer, shared), *one_row))
+    width = sum(x.size for x in shared if is_tracer(x))
+    return mapped, width + sum(x.size for x in one_row)
 
 
 def _over_chunks(

@@ -77,7 +77,7 @@ class ChainState(NamedTuple):
 
     def with_host_values(self, **fields: np.ndarray | np.generic) -> "ChainState":
         """A copy with NumPy values in some fields, which the next call takes as they are."""
-        return self._make((self._asdict() | fields).values())
+        return ChainState._make((self._asdict() | fields).values())
 
 
 def initial_tuning(step_size: float, dtype: np.dtype) -> np.ndarray:
