@@ -3,7 +3,6 @@
 python -m benchmarks.stock [rows] [sampling]
 """
 
-import statistics
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -61,11 +60,12 @@ def compare(name: str, total: Callable[..., jax.Array], *given: object) -> list[
             compiling.append(cpu_seconds(compile_))
     results = [np.hstack(program(*args)) for program in programs]
     assert np.allclose(results, results[0], rtol=1e-8)
-    turns = [[cpu_seconds(partial(own, *args), 0.1) for own in programs] for _ in range(9)]
-    seconds = list(map(statistics.median, zip(*turns, strict=True)))
+    # Short turns and ratios within each, so that other work on the machine hits all alike.
+    turns = np.array([[cpu_seconds(partial(p, *args), 0.02) for p in programs] for _ in range(40)])
+    milliseconds, ratios = (np.median(x, 0).tolist() for x in (1e3 * turns, turns / turns[:, :1]))
     megabytes = [program.memory_analysis().temp_size_in_bytes / 1e6 for program in programs]
-    each = zip(WAYS, seconds, compiling, megabytes, strict=True)
-    return [(name, way, 1e3 * own, own / seconds[0], *rest) for way, own, *rest in each]
+    each = zip(WAYS, milliseconds, ratios, compiling, megabytes, strict=True)
+    return [(name, *line) for line in each]
 
 
 def rows() -> None:

@@ -4,9 +4,9 @@ This is `vmap`, but for the position of the axis. `vmap` puts rows first, which 
 inner loops over two variables or a dozen nodes: too short to vectorise. Custom derivatives are
 dropped, so differentiate first.
 
-Why not `vmap`: with it, a gradient takes about 1.5 times as long under the S construction, and 1.1
-to 1.2 times for adaptive integrals and limits (`python -m benchmarks stock`). Should that gap
-close, delete this file and the rules: `row_primitive` falls back on `vmap` already.
+Why not `vmap`: with it, a gradient takes about a quarter longer under the S construction, and a
+tenth longer for adaptive integrals (`python -m benchmarks stock`). That is all the gain. To do
+without it, delete this file and the rules: `row_primitive` falls back on `vmap` already.
 """
 
 import math

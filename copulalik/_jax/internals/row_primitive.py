@@ -3,7 +3,7 @@
 Being a primitive, it is differentiated as a whole: its derivative is the same primitive on the
 row's gradient. No intermediate outlives its chunk, and only the version that is used gets lowered.
 
-Why not `lax.map` with checkpointing: its gradients take 1.4 to 2.6 times as long, and up to twice
+Why not `lax.map` with checkpointing: its gradients take 1.5 to 2.2 times as long, and up to twice
 as long to compile (`python -m benchmarks stock`). It is the fallback, in `backends`.
 """
 
