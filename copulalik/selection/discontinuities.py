@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Scalar
 
 from copulalik._jax.closures import hoist
 from copulalik.populations.marginals.marginal import Marginal
@@ -17,8 +18,10 @@ ADVICE = (
 _PIECES, _ROUNDS = 16, 5
 
 
-def nan_if_jump(rule: FunctionGate, values: Array, log_pass: Array) -> Array:
-    """NaN if the function has a jump between some of the (M, K) `values`.
+def nan_if_jump(
+    rule: FunctionGate, values: Float[Array, "points variables"], log_pass: Float[Array, " points"]
+) -> Scalar:
+    """NaN if the function has a jump between some of the `values`.
 
     Along a few segments, close in on the greatest bend. A jump keeps its height on the way.
     """

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from copulalik.data.measurements import Measurements
 from copulalik.likelihood.cells.kernel import Noise
@@ -21,12 +22,12 @@ from copulalik.selection.gates import Cut, FunctionGate, Gate
 
 
 class Narrowed(NamedTuple):
-    """The narrowed table, and (N,) arrays about its rows."""
+    """The narrowed table, and what its rows settle."""
 
     data: Measurements
-    log_known: Array  # of passing the gates that are settled; -inf for an impossible row
-    open: tuple[Array, ...]  # by gate
-    pending: Array  # whether any gate involves an unknown value
+    log_known: Float[Array, " rows"]  # of passing the settled gates; -inf for an impossible row
+    open: tuple[Bool[Array, " rows"], ...]  # by gate
+    pending: Bool[Array, " rows"]  # whether any gate involves an unknown value
 
 
 def _with_layout(
@@ -73,7 +74,7 @@ def can_stay_open(gate: Gate, data: Measurements) -> bool:
     return gate.true and any(data.layout.noisy[k] for k in gate.used)
 
 
-def log_passing(gate: Gate, columns: Sequence[Array]) -> Array:
+def log_passing(gate: Gate, columns: Sequence[Array]) -> Float[Array, " rows"]:
     """The gate's `log_pass` for each row, from K columns of values."""
     arrays, rebuild = split_rows(gate.marked(len(columns[0])))
     return jax.vmap(lambda own, v: rebuild(own).log_pass(v))(arrays, tuple(columns))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Bool, Scalar
 
 from copulalik.likelihood.cells.cell import stacked
 from copulalik.likelihood.forms.base import Form, has_normal_errors
@@ -38,11 +38,11 @@ def log_row(
     form: Form,
     row: Row,
     given_gates: Sequence[Gate],
-    is_open: Sequence[Array],
+    is_open: Sequence[Bool[Array, ""]],
     most: int,
     limits: Array | None,
     accuracy: int,
-) -> Array:
+) -> Scalar:
     """The log probability of the row's cells and of passing its open gates.
 
     `most` and `limits` bound the number of limits and open gates together.

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, Scalar
 
 from copulalik.likelihood.cells.mock import add_noise
 from copulalik.likelihood.forms.base import (
@@ -57,13 +58,13 @@ def _dot(first: Sequence[Array], second: Sequence[Array]) -> Array:
 
 
 class _Object(NamedTuple):
-    """A `SimulatedObject` of one row, made from (K + 1, 2) uniform numbers `u`."""
+    """A `SimulatedObject` of one row, made from the uniform numbers `u`."""
 
     row: Row
     gates: Sequence[Gate]
     is_open: Sequence[Array]
     valued: bool
-    u: Array
+    u: Float[Array, "variables+1 2"]
     steps: tuple[Step, ...]  # the variables drawn so far
     log_weight: Array
     atoms: Array  # how many of their exact values sit on a point mass
@@ -178,10 +179,10 @@ def log_share(
     row: Row,
     gates: Sequence[Gate],
     is_open: Sequence[Array],
-    shift: Array,
+    shift: Int[Array, " coordinates"],
     valued: bool,
     accuracy: int,
-) -> Array:
+) -> Scalar:
     """The log probability of passing the open gates, given the row's cells if it is `valued`.
 
     Otherwise the cells hold only bounds, and their probability is included.

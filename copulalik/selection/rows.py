@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from copulalik._jax.rows import map_rows
 from copulalik.data.measurements import Measurements
@@ -44,7 +45,7 @@ def _log_pending(
     noises: tuple[Noise, ...],
     gates: Sequence[Gate],
     nodes: NodeTree,
-) -> Array:
+) -> Float[Array, " rows"]:
     """P(cells, the gates that the measured values do not settle)."""
     narrowed = narrow(data, gates, noises)
     table, (left, flags) = rows_of(narrowed.data, noises), _unsettled(narrowed, gates)
@@ -95,7 +96,7 @@ def _log_joint(
     plain: Measurements,
     gaps: bool | None,
     nodes: NodeTree,
-) -> Array:
+) -> Float[Array, " rows"]:
     """P(cells, selected). `plain` is the table with its own, narrower layout."""
     narrowed = narrow(data, gates, noises)
 
@@ -186,7 +187,7 @@ def log_selected(
     noises: tuple[Noise, ...],
     gates: Sequence[Gate],
     nodes: NodeTree = None,
-) -> Array:
+) -> Float[Array, " rows"]:
     """Each row's P(selected). `static` also says if the errors are alike, where that is known."""
     settings, same_errors = static
     if not gates:
@@ -242,7 +243,7 @@ def log_selected_rows(
     gates: tuple[Sequence[Gate], Sequence[Gate]],
     log_given: Array | float,
     nodes: TableNodes,
-) -> Array:
+) -> Float[Array, " rows"]:
     """Each row's weighted log likelihood, with no checks.
 
     Args:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import Float
 
 from copulalik.data.inputs import Numbers
 from copulalik.data.measurements import Measurements
@@ -47,8 +48,8 @@ def draw_selected(
     noises: tuple[Noise, ...],
     selection: Selection,
     sample_shape: tuple[int, ...],
-) -> Array:
-    """Measured values (..., N, K), each row redrawn until it is selected; inf if it never is."""
+) -> Float[Array, "*draws rows variables"]:
+    """Measured values, each row redrawn until it is selected; inf if it never is."""
     gates, shape = _gates(selection, data), (int(np.prod(sample_shape)), len(data))
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
