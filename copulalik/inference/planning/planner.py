@@ -131,13 +131,11 @@ class Planner:
         nearby = [{k: own.form for k, own in self._integrands(z).items()} for z in recipe.nearby]
         for key in self.keys:
             form, table, accuracy, *_ = found[key]
-            placed[key], too_coarse = placing.place(
-                form,
-                table,
-                int(accuracy) + recipe.level,
-                self.problem.dtype,
-                [forms[key] for forms in nearby],
-            )
+            level, others = int(accuracy) + recipe.level, [forms[key] for forms in nearby]
+            with self.problem.precision():
+                placed[key], too_coarse = placing.place(
+                    form, table, level, self.problem.dtype, others
+                )
             coarse |= too_coarse
         by_site = {
             name: TableNodes(*(placed.get((name, field)) for field in TableNodes._fields))

@@ -205,7 +205,8 @@ def curved_table():
 
 def test_the_maximum_of_a_curved_regression_is_that_of_a_grid():
     data, log_likelihood = curved_table()
-    fit = cl.mle(curved, data, starts=1, progress=False)
+    with jax.enable_x64(False):  # the fit is in float64 all the same
+        fit = cl.mle(curved, data, starts=1, progress=False)
     options = {"method": "Nelder-Mead", "options": {"xatol": 1e-6, "fatol": 1e-9}}
     expected = optimize.minimize(lambda p: -log_likelihood(p), [0.8, 0.2], **options)
     assert fit.converged and fit.plan.shift < 1e-3
