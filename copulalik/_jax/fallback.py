@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
-# Releases of JAX that pass tests/_jax. Any other spends a few seconds a process on self-checks.
+# Releases of JAX that pass tests/_jax. Others spend a few seconds a process on self-checks.
 VERIFIED = ("0.10.2", "0.12.1")
 
 

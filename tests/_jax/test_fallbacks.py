@@ -15,7 +15,7 @@ from compiling import quick_jit
 from numpy.testing import assert_allclose
 
 import copulalik as cl
-from copulalik._jax import backends, compiling, executables, fallback, programs, tracing
+from copulalik._jax import backends, compiling, executables, fallback, inspection, programs, tracing
 from copulalik._jax.rows import map_rows
 
 PACKAGE = Path(cl.__file__).parent
@@ -47,13 +47,13 @@ def test_unstable_parts_of_jax_are_used_only_where_there_is_a_fallback():
         for name in used - {"jax.__version__"}
         if UNSTABLE.match(name) or name.startswith("copulalik._jax.internals")
     }
-    assert found == {"_jax/backends.py", "_jax/cache.py"}
+    assert found == {"_jax/backends.py", "_jax/cache.py", "_jax/inspection.py"}
 
 
 @pytest.fixture
 def later_jax(monkeypatch):
     """A JAX that has not been verified, and about which nothing has been decided yet."""
-    decisions = backends.active, executables.can_be_kept
+    decisions = backends.active, executables.can_be_kept, inspection.jaxpr_reader
     monkeypatch.setattr(fallback, "VERIFIED", ("0.0",))
     for decision in decisions:
         decision.cache_clear()
@@ -73,6 +73,7 @@ def assert_rows_are_right():
 def test_this_jax_passes_the_self_checks_even_when_they_start_inside_a_trace(later_jax):
     assert_rows_are_right()
     assert backends.active() is not backends.STOCK and executables.can_be_kept()
+    assert inspection.jaxpr_reader() is not None
 
 
 def test_rows_do_without_internals_that_cannot_be_imported(later_jax):
@@ -117,6 +118,24 @@ def test_both_backends_give_one_adaptive_likelihood(monkeypatch):
     own = value_and_gradient()
     monkeypatch.setattr(backends, "active", lambda: backends.STOCK)
     assert_allclose(value_and_gradient(), own, rtol=1e-10)
+
+
+@pytest.mark.parametrize("fault", ["gone", "wrong", "raises"])
+def test_nothing_is_proved_of_a_trace_that_cannot_be_read(fault, later_jax):
+    short, long = (jax.jit(jnp.sin).trace(X[:rows]) for rows in (3, 5))
+    reader = "copulalik._jax.internals.jaxprs"
+    if fault == "gone":
+        later_jax.setitem(sys.modules, "copulalik._jax.internals", None)
+    elif fault == "wrong":
+        later_jax.setattr(f"{reader}._agree", lambda *_: True)
+    else:
+        assert inspection.is_portable(short)
+        for name in ("_equations", "_live"):
+            later_jax.setattr(f"{reader}.{name}", None)
+    with pytest.warns(RuntimeWarning, match="compiled more often"):
+        assert not inspection.is_portable(short)
+        assert not inspection.acts_row_by_row(short, long, (3, 5), (), 0)
+        assert inspection.wiring(short) != inspection.wiring(short)
 
 
 WRONG = SimpleNamespace(serialize=lambda _: (), deserialize_and_load=lambda **_: abs)

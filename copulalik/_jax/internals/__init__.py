@@ -1,1 +1,1 @@
-"""Our own JAX primitives and jaxpr interpreter. `backends` can do without them."""
+"""Our JAX primitives, and what reads jaxprs. `backends` and `inspection` can do without them."""

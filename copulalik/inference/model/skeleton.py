@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from copulalik._jax import jaxprs, programs
+from copulalik._jax import inspection, programs
 from copulalik.data.fields import POSITIONS, arrays_of
 from copulalik.inference.model import sites
 from copulalik.inference.model.description import Description
@@ -49,7 +49,7 @@ class Skeleton:
         self.rows = rows
         # Unused arguments are kept, or a model of x could not be told from the same model of y.
         self._traced = jax.jit(skeleton, keep_unused=True).trace(np.zeros((), dtype), list(arrays))
-        self.portable = self._complete and jaxprs.is_portable(self._traced.jaxpr)
+        self.portable = self._complete and inspection.is_portable(self._traced)
 
     def _read(self, run: Run, arrays: list[Array]) -> list[Array]:
         """Note what is static in a run, and return its arrays: first those without rows."""
@@ -92,16 +92,16 @@ class Skeleton:
     def is_padded_by(self, longer: "Skeleton", cells: Collection[int]) -> bool:
         """Whether `longer` gives this one's rows the same populations, and has the same priors."""
         assert self.rows is not None and longer.rows is not None
-        traces, unread = (self._traced.jaxpr, longer._traced.jaxpr), [1 + i for i in cells]
+        traces, unread = (self._traced, longer._traced), [1 + i for i in cells]
         return (
             self._text == longer._text
             and longer.observes_only(cells)
-            and jaxprs.acts_row_by_row(*traces, (self.rows, longer.rows), unread, self._pooled)
+            and inspection.acts_row_by_row(*traces, (self.rows, longer.rows), unread, self._pooled)
         )
 
     def digest(self) -> str:
         """Of the computation, its constants, the sites and their distributions."""
-        text = jaxprs.wiring(self._traced.jaxpr) + self._text
+        text = inspection.wiring(self._traced) + self._text
         return hashlib.sha256(programs.digest(self._traced.lower()) + text.encode()).hexdigest()
 
     def outline(self, options: Hashable) -> Outline:
