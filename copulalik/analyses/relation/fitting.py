@@ -30,6 +30,7 @@ from copulalik.inference.result import basis, checks
 from copulalik.inference.result.fit import Fit, FitWarning
 from copulalik.likelihood.cells.noise import NoiseOption
 from copulalik.populations.relations.subspace import FLAT, Subspace
+from copulalik.selection.base import SelectionOption
 
 INFERENCE: dict[str, Callable[..., Fit]] = {"mle": mle, "map": map_estimate, "nuts": nuts}
 ALONG = ("flat", "normal", "mixture")
@@ -93,7 +94,7 @@ def fit_relation(
     init: Mapping[str, ArrayLike] | None = None,
     method: str = "auto",
     noise: NoiseOption = None,
-    selection: Any = None,
+    selection: SelectionOption | None = None,
     accuracy: int = 1,
     **options: Any,
 ) -> RelationFit:

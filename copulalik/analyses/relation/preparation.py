@@ -38,8 +38,8 @@ def read_limits(
         limits = dict(zip(data.names, each, strict=True))
     if unknown := [name for name in limits if name not in data.names]:
         raise ValueError(f"limits names {listed(unknown)}. The variables are {listed(data.names)}.")
-    if unknown := [kind for kind in limits.values() if kind not in (None, *MEANINGS)]:
-        raise ValueError(f"limits={unknown[0]!r} is unknown. Choose from {listed(MEANINGS)}.")
+    if wrong := [kind for kind in limits.values() if kind not in (None, *MEANINGS)]:
+        raise ValueError(f"limits={wrong[0]!r} is unknown. Choose from {listed(MEANINGS)}.")
     limited = [name for name, held in zip(data.names, data.censored.any(0), strict=True) if held]
     if flat and (open_ := [name for name in limited if limits.get(name) is None]):
         readings = _sound_readings(data, codim, flat)

@@ -78,7 +78,7 @@ def padded(arguments: PyTree, count: int) -> list[np.ndarray]:
 
 
 def _has_rows(node: object, count: int) -> bool:
-    return is_numeric_array(node) and np.shape(node)[:1] == (count,)  # type: ignore[arg-type]
+    return is_numeric_array(node) and getattr(node, "shape", ())[:1] == (count,)
 
 
 def promises_padding(model: Model, args: tuple[object, ...], count: int) -> bool:

@@ -14,7 +14,7 @@ from jax import Array
 
 from copulalik._jax.programs import is_numeric_array
 
-_PLAIN = type(None) | bool | int | float | str | np.generic | np.dtype
+_PLAIN = (type(None), bool, int, float, str, np.generic, np.dtype)
 _LIBRARIES = ("copulalik", "numpyro", "builtins", "collections")
 
 
@@ -74,7 +74,7 @@ class Description:
                 self.add(part, batched)
         else:
             children, tree = jax.tree.flatten(node, is_leaf=lambda part: part is not node)
-            if (data := tree.node_data()) is None:
+            if (data := tree.node_data()) is None:  # type: ignore[attr-defined]
                 self.complete = False
             else:
                 self.add(data[1])

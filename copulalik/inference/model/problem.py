@@ -160,7 +160,7 @@ class Problem:
 
         tree, fixed = arguments.structure_in(given, self.dtype), tuple((type(a), a) for a in rest)
         if getattr(self.model, "self_contained", False) and _hashable(fixed):
-            key = self.model, tree, fixed, options, _shapes(self._padded)
+            key: Hashable = self.model, tree, fixed, options, _shapes(self._padded)
             self.outline, proved = programs.remembered(key, traced_outline)
         else:
             self.outline, proved = traced_outline()
@@ -336,7 +336,7 @@ class Problem:
             changes["method"] = lambda _: method
 
         def total(z: Array, arrays: list[Array]) -> Array:
-            return self.run(z, arrays).log_likelihood(**changes)
+            return self.run(z, arrays).log_likelihood(None, **changes)
 
         z, brief = np.zeros(self.size, self.dtype), bool(finer) and self.outline.cells <= _FEW_CELLS
         return self.program(("value", finer, method), total, z, brief=brief, padded=True)

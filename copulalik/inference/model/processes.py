@@ -105,7 +105,8 @@ def joined(array: np.ndarray, counts: np.ndarray, mesh: Mesh) -> Array:
     firsts = (np.cumsum(counts) - counts)[owners] + offsets
     sizes = np.clip(counts[owners] - offsets, 0, held)
 
-    def block(at: tuple[slice, ...]) -> np.ndarray:
+    def block(at: tuple[slice, ...] | None) -> np.ndarray:
+        assert at is not None
         offset = offsets[at[0].start // held]
         return devices.filled(np.asarray(array)[offset : offset + held], held)
 

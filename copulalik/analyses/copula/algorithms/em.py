@@ -104,7 +104,7 @@ def _iterate(
         log_likelihood, products = steps.expect(z, corr)
         record(z, corr, log_likelihood, blocks)
         height = log_likelihood + (0.0 if step is None else step.knowledge.bonus(corr))
-        if slowed := _has_slowed(task, [entry["log_likelihood"] for entry in records]):
+        if slowed := _has_slowed(task, [float(entry["log_likelihood"]) for entry in records]):
             break
         if height > best + rounding:
             best, rise = height, min(height - best, 1.0)
