@@ -13,6 +13,7 @@ from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
 
 LASSO = "_lasso_prior"  # a model's own factor for the penalty that `Objective.lasso` states
+_FEW_SITES = 10  # beyond which compiling unused priors costs more than sharing saves
 
 Scalar = Float[Array, ""]
 Vector = Float[np.ndarray, " parameters"]
@@ -74,14 +75,17 @@ class Objective(NamedTuple):
 
     def compile(self, problem: Problem, factor: float = 1.0) -> Loss:
         """`factor` times the loss, with its gradient. Problems of one shape share the program."""
-        # The likelihood and the posterior share it too: a switch adds the priors.
-        shared, switch = POSTERIOR if self == LIKELIHOOD else self, np.bool_(self != LIKELIHOOD)
+        # A small model's likelihood and posterior share it too: a switch adds the priors.
+        switched = self in (LIKELIHOOD, POSTERIOR) and len(problem.outline.slots) <= _FEW_SITES
+        key, switch = "switched" if switched else self.key, np.bool_(self == POSTERIOR)
 
         def loss(z: Array, switch: Array, arrays: list[Array]) -> tuple[Scalar, Scalar]:
+            if not switched:
+                return self.loss(problem.run(z, arrays))
             value, log_likelihood = LIKELIHOOD.loss(problem.run(z, arrays))
             # Selecting on the way in too keeps an unused prior's infinities out of the gradient.
             run = problem.run(jnp.where(switch, z, jax.lax.stop_gradient(z)), arrays)
-            added = shared._less_priors(jnp.zeros(()), run)
+            added = POSTERIOR._less_priors(jnp.zeros(()), run)
             return value + jnp.where(switch, added, 0.0), log_likelihood
 
         def packed(z: Array, switch: Array, arrays: list[Array]) -> Array:
@@ -89,7 +93,7 @@ class Objective(NamedTuple):
             return jnp.concatenate([jnp.stack(values), grad])
 
         example = np.zeros(problem.size, problem.dtype), switch
-        program = problem.program(("gradient", shared.key), packed, *example, padded=True)
+        program = problem.program(("gradient", key), packed, *example, padded=True)
 
         def on_host(z: Vector) -> Point:
             z = z.astype(problem.dtype)

@@ -165,8 +165,11 @@ def changed(fn: dist.Distribution, changes: dict[str, Change]) -> dist.Distribut
 
 
 def log_density(site: Site, **changes: Change) -> Array:
-    """A site's total, with `changes` made to any `Observed`."""
-    terms = changed(site["fn"], changes).log_prob(site["value"])
+    """A site's total, with `changes` made to any `Observed`. Take only one derivative of it."""
+    fn = changed(site["fn"], changes)
+    if type(fn) is Observed and site["scale"] is None and site["value"] is fn.data.value:
+        return fn._log_total()
+    terms = fn.log_prob(site["value"])
     return jnp.sum(terms if site["scale"] is None else site["scale"] * terms)
 
 

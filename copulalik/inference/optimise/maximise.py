@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from copulalik.inference.errors.standard_errors import estimates, faults
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.objective import Loss, Objective, Point
+from copulalik.inference.objective import Objective, Point
 from copulalik.inference.optimise.curvature import Curvature
 from copulalik.inference.planning.climbing import Climber
 from copulalik.inference.planning.report import PlanReport
@@ -51,7 +51,6 @@ def maximise(
     planned: bool,
     factor: float,
     prepare: Callable[[Problem], None] = lambda _: None,
-    build: Callable[[Problem], Loss] | None = None,
 ) -> Fit:
     """The fit at the best point that `search` finds. Pass it to `checks.finish`.
 
@@ -60,7 +59,7 @@ def maximise(
         factor: on the loss, so that small weights do not flatten it.
         prepare: hears of the problem if it stays unplanned, so that its checks can compile early.
     """
-    loss_of = build or partial(objective.compile, factor=factor)
+    loss_of = partial(objective.compile, factor=factor)
     costs = factor * objective.costs(problem)
     climber, rng = Climber(problem, loss_of, planned, costs, factor), np.random.default_rng(seed)
     with np.errstate(all="ignore"):

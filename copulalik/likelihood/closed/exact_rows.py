@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from copulalik._jax.sharding import device_count
 from copulalik.data.measurements import Measurements
-from copulalik.likelihood.closed.gaps import scored
+from copulalik.likelihood.closed.gaps import gap_columns, scored
 from copulalik.numerics.gaussian import condition_precision
 from copulalik.numerics.special import normal
 from copulalik.populations.marginals.marginal import Marginal
@@ -30,10 +30,10 @@ Missing = Bool[Array, "rows variables"]
 Precision = Float[Array, "variables variables"]
 
 
-def is_wide_and_exact(data: Measurements) -> bool:
+def is_wide_and_exact(data: Measurements, least: int = WIDE) -> bool:
     """Whether the table suits `log_exact_rows`. Only the walk over rows is shared by devices."""
     exact = not any((*data.layout.noisy, *data.layout.limited))
-    return exact and len(data.names) >= WIDE and len(data) > 0 and device_count() == 1
+    return exact and len(data.names) >= least and len(data) > 0 and device_count() == 1
 
 
 def _block_sizes(variables: int) -> np.ndarray:
@@ -49,14 +49,6 @@ def _gaps(value: Float[Array, "rows variables"]) -> Missing:
 
 def _size_class(missing: Missing) -> Int[Array, " rows"]:
     return (missing.sum(1)[:, None] > _block_sizes(missing.shape[1])).sum(1, dtype=jnp.int32)
-
-
-def _gap_columns(missing: Missing, size: int) -> tuple[Int[Array, "rows size"], Array]:
-    """The columns of each row's first `size` gaps, and how many gaps reach up to each cell."""
-    variables = missing.shape[1]
-    rank = (missing @ np.triu(np.ones((variables, variables), np.float32))).astype(jnp.int32)
-    columns = (rank.T[:, None] <= jnp.arange(size)[:, None]).sum(0, dtype=jnp.int32)
-    return jnp.minimum(columns, variables - 1).T, rank
 
 
 def _over_chunks(function: Callable[..., PyTree], missing: Missing, *rows: Array) -> PyTree:
@@ -81,7 +73,7 @@ def _filled(precision: Precision, scores: Scores, missing: Missing) -> tuple[Sco
     def fill(size: int, missing: Missing, scores: Scores) -> tuple[Scores, Array]:
         if not size:
             return scores, jnp.zeros(len(scores), scores.dtype)
-        columns, rank = _gap_columns(missing, size)
+        columns, rank = gap_columns(missing, size)
         mean, _, log_det = condition_precision(precision, scores, columns, rank[:, -1])
         gaps = jnp.take_along_axis(mean.T, rank - 1, 1, mode="clip")
         return jnp.where(missing, gaps, scores), log_det
@@ -106,7 +98,7 @@ def _misfit_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
         zeros = jnp.zeros(missing.shape, scores.dtype)
         if not size:
             return zeros[:, 0]
-        columns, rank = _gap_columns(missing, size)
+        columns, rank = gap_columns(missing, size)
         cov = condition_precision(precision, zeros, columns, rank[:, -1])[1]
         return jnp.sum(cov * d_precision[columns.T[:, None], columns.T], (0, 1))
 

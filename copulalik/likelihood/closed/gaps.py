@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
-from jaxtyping import DTypeLike, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from copulalik.likelihood.cells import latent
 from copulalik.likelihood.cells.cell import Cell
@@ -23,7 +23,7 @@ from copulalik.numerics.special import normal
 from copulalik.populations.marginals.marginal import Marginal
 
 _CHUNK = 256
-Stored = np.ndarray | Array  # NumPy's until the table crosses `jit`
+Stored = np.ndarray | Array
 
 
 class Gaps(NamedTuple):
@@ -32,28 +32,38 @@ class Gaps(NamedTuple):
     An idle row (padding, no weight or no value) has no weight, no value and no gap.
     """
 
-    value: Float[Stored, "rows variables"]  # NaN where there is none
-    weight: Float[Stored, " rows"]
-    count: Int[Stored, " rows"]  # type: ignore[assignment]  # of each row's gaps
-    columns: Int[Stored, "rows variables"]  # each row's columns, with its gaps first
-    rows: Int[Stored, " rows"]  # where each row stood in the table; -1 for padding
+    value: Float[Array, "rows variables"]  # NaN where there is none
+    weight: Float[Array, " rows"]
+    count: Int[Array, " rows"]  # type: ignore[assignment]  # of each row's gaps
+    missing: Bool[Array, "rows variables"]
 
-    @classmethod
-    def of(
-        cls, value: np.ndarray, weight: np.ndarray | None = None, dtype: DTypeLike = float
-    ) -> "Gaps":
-        """Sort a table on the host."""
-        weight = np.ones(len(value)) if weight is None else weight
-        chunks = -(-len(value) // _CHUNK)
-        extra = -len(value) % chunks
-        rows = np.r_[np.arange(len(value)), np.full(extra, -1)]
-        used = (rows >= 0) & ((weight > 0) & ~np.isnan(value).all(1))[rows]
-        value = np.where(used[:, None], value[rows], np.nan).astype(dtype)
-        missing = np.isnan(value) & used[:, None]
-        columns = np.argsort(~missing, axis=1, kind="stable")
-        order = np.argsort(missing.sum(1), kind="stable")
-        whole = (a[order].astype(np.int32) for a in (missing.sum(1), columns, rows))
-        return cls(value[order], (used * weight[rows]).astype(dtype)[order], *whole)
+    @staticmethod
+    @jax.jit
+    def of(value: Stored, weight: Stored | None = None) -> "Gaps":
+        """Sort a table, which may be traced."""
+        length, size = value.shape
+        weight = jnp.ones(length, value.dtype) if weight is None else weight
+        extra = -length % -(-length // _CHUNK)
+        value = jnp.pad(value, ((0, extra), (0, 0)), constant_values=jnp.nan)
+        weight, rows = jnp.pad(weight, (0, extra)), jnp.arange(length + extra, dtype=jnp.int32)
+        count = jnp.isnan(value).sum(1, dtype=jnp.int32)
+        used = (weight > 0) & (count < size)
+        # One key sorts far faster than `argsort` does.
+        order = jnp.sort(jnp.where(used, count, 0) * len(rows) + rows) % len(rows)
+        used = used[order]
+        value = jnp.where(used[:, None], value[order], jnp.nan)
+        missing = jnp.isnan(value) & used[:, None]
+        return Gaps(value, weight[order] * used, count[order] * used, missing)
+
+
+def gap_columns(
+    missing: Bool[Array, "rows variables"], size: int
+) -> tuple[Int[Array, "rows size"], Array]:
+    """The columns of each row's first `size` gaps, and how many gaps reach up to each cell."""
+    variables = missing.shape[1]
+    rank = (missing @ np.triu(np.ones((variables, variables), np.float32))).astype(jnp.int32)
+    columns = (rank.T[:, None] <= jnp.arange(size)[:, None]).sum(0, dtype=jnp.int32)
+    return jnp.minimum(columns, variables - 1).T, rank
 
 
 class Expected(NamedTuple):
@@ -70,11 +80,11 @@ def expect(precision: Array, scores: Array, table: Gaps) -> Expected:
     count, size = scores.shape
     widths = sorted({min(size, 2**power) for power in range(2, max(size, 4).bit_length() + 1)})
 
-    def within(width: int, scores: Array, weight: Array, gaps: Array, columns: Array) -> Expected:
-        columns = columns[:, :width]
+    def within(width: int, scores: Array, weight: Array, gaps: Array, missing: Array) -> Expected:
+        columns, rank = gap_columns(missing, width)
         mean, cov, log_det = condition_precision(precision, scores, columns, gaps)
         spread = jnp.zeros_like(precision).at[columns.T[:, None], columns.T].add(cov * weight)
-        filled = scores.at[jnp.arange(len(scores))[:, None], columns].add(mean.T)
+        filled = jnp.where(missing, jnp.take_along_axis(mean.T, rank - 1, 1, mode="clip"), scores)
         return Expected(filled, spread, weight @ log_det)
 
     def chunk(total: tuple[Array, Array], rows: tuple) -> tuple[tuple[Array, Array], Array]:
@@ -85,7 +95,7 @@ def expect(precision: Array, scores: Array, table: Gaps) -> Expected:
     chunks = -(-count // _CHUNK)
     rows = tuple(
         a.reshape(chunks, -1, *a.shape[1:])
-        for a in (scores, table.weight, table.count, table.columns)
+        for a in (scores, table.weight, table.count, table.missing)
     )
     start = jnp.zeros_like(precision), jnp.zeros((), precision.dtype)
     total, filled = jax.lax.scan(chunk, start, rows)
@@ -122,7 +132,7 @@ def log_scores(precision: Array, scores: Array, table: Gaps) -> tuple[Array, Arr
     return log_density, (products + found.spread) / total
 
 
-def log_table(marginals: Sequence[Marginal], corr: Array, table: Gaps) -> Array:
-    """The table's log likelihood, with one derivative."""
+def log_total(marginals: Sequence[Marginal], corr: Array, table: Gaps) -> Array:
+    """The sum of the rows' weighted log likelihoods, with one derivative."""
     scores, log_slopes = scored(marginals, table.value.T)
     return log_scores(jnp.linalg.inv(corr), scores.T, table)[0] + log_slopes.sum(0) @ table.weight

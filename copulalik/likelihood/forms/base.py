@@ -22,10 +22,12 @@ from copulalik.likelihood.cells.cell import Cell
 from copulalik.likelihood.cells.closed_forms import is_normal_part, is_normal_variable
 from copulalik.likelihood.cells.convolution import log_cell
 from copulalik.likelihood.cells.kernel import is_normal
-from copulalik.likelihood.closed.exact_rows import is_wide_and_exact, log_exact_rows
+from copulalik.likelihood.closed import gaps
+from copulalik.likelihood.closed.exact_rows import WIDE, is_wide_and_exact, log_exact_rows
 from copulalik.likelihood.row import Row, Settings, map_columns, unmarked, varies
 from copulalik.likelihood.s_construction import log_s_row
 from copulalik.numerics.logspace import as_float, log_sum
+from copulalik.populations.families.normal_mixture import NormalMixtureShape
 from copulalik.populations.marginals.marginal import Continuous, Marginal
 
 BY_INJECTIONS = "Find it from simulated objects: simulate_survey(...).injections()."
@@ -87,6 +89,13 @@ class Form(eqx.Module):
         """Every row's `log_row` at once, where whole-table algebra is faster; otherwise None.
 
         Empty rows may hold any finite number.
+        """
+        return None
+
+    def log_total(self, data: Measurements) -> Scalar | None:
+        """The weighted sum over the rows, where that alone is faster to find; otherwise None.
+
+        Only its first derivative need be valid, which is all that a fit takes.
         """
         return None
 
@@ -211,6 +220,17 @@ class CopulaForm(Form):
         if not is_wide_and_exact(data):
             return None
         return log_exact_rows(self.marginals, self.corr, as_float(data.value))
+
+    def log_total(self, data: Measurements) -> Scalar | None:
+        if self.corr is None or varies(self) or any(m.has_atoms for m in self.marginals):
+            return None
+        parts = jax.tree.leaves(self.marginals, lambda part: isinstance(part, NormalMixtureShape))
+        # Scores of mixtures are costly enough for whole columns to pay at any width.
+        flexible = any(isinstance(part, NormalMixtureShape) for part in parts)
+        if not is_wide_and_exact(data, 2 if flexible else WIDE):
+            return None
+        weight = None if data.weight is None else as_float(data.weight)
+        return gaps.log_total(self.marginals, self.corr, gaps.Gaps.of(as_float(data.value), weight))
 
     def atoms(self, row: Row) -> Array:
         return jnp.stack(list(map(_on_atom, self.marginals, row.cells))).sum()

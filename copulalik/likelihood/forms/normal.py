@@ -53,6 +53,11 @@ class NormalForm(Form):
             return None
         return self.row_copula().log_table(data)
 
+    def log_total(self, data: Measurements) -> Scalar | None:
+        if varies(self) or not is_wide_and_exact(data):
+            return None
+        return self.row_copula().log_total(data)
+
     def copula_structure(self) -> CopulaForm:
         size = unmarked(self.mean).shape[-1]
         return CopulaForm((normal_marginal(0.0, 1.0),) * size, self.cov)

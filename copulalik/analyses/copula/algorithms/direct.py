@@ -7,27 +7,20 @@ corner, and the centres of a mixture matter only through the distribution that t
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
 from copulalik.analyses.copula.algorithms import regrouping
 from copulalik.data.measurements import Measurements
 from copulalik.inference.errors.sandwich import MOST_CURVATURE
-from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.objective import Loss, Objective, Point, Root, Vector, as_point
+from copulalik.inference.objective import Loss, Objective, Point, Root, Vector
 from copulalik.inference.optimise import curvature, quasi_newton, search
 from copulalik.inference.optimise.curvature import Curvature
 from copulalik.inference.optimise.lasso import lasso_descent
 from copulalik.inference.optimise.maximise import Found, Search, check_limits, maximise
 from copulalik.inference.planning.climbing import Climber, End
 from copulalik.inference.result.fit import Fit
-from copulalik.likelihood.closed import gaps
-from copulalik.populations.copula import Copula
-from copulalik.populations.marginals.marginal import Marginal, as_marginal
 
 _MOST_REGROUPED = 200_000  # rows times parameters, beyond which the first maximum must do
 
@@ -37,16 +30,9 @@ class CopulaProblem(NamedTuple):
 
     problem: Problem
     data: Measurements
-    plain: bool  # exact values and gaps, with nothing else in the likelihood
     objective: Objective
     centres: tuple[str, ...]  # sites that the data need not determine one by one
     factor: float = 1.0  # on the loss, so that small weights do not flatten it
-
-    def table(self) -> gaps.Gaps:
-        """The data, ready for the E-step."""
-        table = gaps.Gaps.of(self.data.value, self.data.weight, self.problem.dtype)
-        with self.problem.precision():
-            return jax.device_put(table)
 
     def mask(self, names: tuple[str, ...]) -> np.ndarray:
         """The coordinates that belong to these sites."""
@@ -80,43 +66,7 @@ class CopulaProblem(NamedTuple):
             seed=seed,
             planned=planned,
             factor=self.factor,
-            build=lambda problem: objective_of(self._replace(problem=problem)),
         )
-
-
-def copula_in(run: sites.Run) -> tuple[list[Marginal], Array]:
-    """The marginals and the correlation of the model's population."""
-    (site,) = run.data_sites().values()
-    population = site["fn"].population
-    if isinstance(population, Copula):
-        return list(map(as_marginal, population.marginals)), population.corr
-    return [as_marginal(population)], jnp.eye(1)
-
-
-def objective_of(task: CopulaProblem) -> Loss:
-    """Minus the log likelihood and the chosen priors, without any lasso."""
-    problem = task.problem
-    if not task.plain:
-        return task.objective.compile(problem, task.factor)
-
-    def loss(z: Array, table: gaps.Gaps, arrays: list[Array]) -> tuple[Array, Array]:
-        run = problem.run(z, arrays)
-        fit = gaps.log_table(*copula_in(run), table)
-        return task.objective._less_priors(-fit, run), fit
-
-    def packed(z: Array, table: gaps.Gaps, arrays: list[Array]) -> Array:
-        values, grad = jax.value_and_grad(loss, has_aux=True)(z, table, arrays)
-        return jnp.concatenate([jnp.stack(values), grad])
-
-    table, role = task.table(), ("direct", task.objective.key)
-    program = problem.program(role, packed, np.zeros(problem.size, problem.dtype), table)
-
-    def on_host(z: np.ndarray) -> Point:
-        z = z.astype(problem.dtype)
-        result = np.asarray(program(z, table))
-        return as_point(z, task.factor * result[0], task.factor * result[2:], result[1])
-
-    return on_host
 
 
 def widths_at(problem: Problem, loss: Loss, point: Point) -> Vector:

@@ -32,7 +32,7 @@ from copulalik.inference.result.fit import Fit
 
 INFERENCE: dict[str, Callable[..., Fit]] = {"mle": mle, "map": map_estimate, "nuts": nuts}
 CHOICES = (*INFERENCE, "em")
-_WIDE = 6  # variables, from which the likelihood through the E-step is much the faster
+_WIDE = 6  # variables, from which a probe of every parameter in each round costs too much
 
 
 def is_plain(data: Measurements, likelihood: Mapping[str, object]) -> bool:
@@ -85,8 +85,7 @@ def run(
         return INFERENCE[inference](model, *arguments, init=start, errors=errors, **options), {}
 
     check_accuracy, dtype = options.pop("check_accuracy", True), options.pop("dtype", None)
-    if (devices := options.pop("devices", None) if inference != "em" else None) is not None:
-        plain = False  # only the general likelihood shares its rows
+    devices = options.pop("devices", None) if inference != "em" else None
     _check_options(em if inference == "em" else direct.maximum, options, f"{inference=}")
     problem = Problem(model, arguments, dtype=dtype, devices=devices)
     sandwich.require_possible(problem, errors)
@@ -98,7 +97,7 @@ def run(
         )
     centres = tuple(name for own in _centres(design) for name in own)
     objective = objective_for(informative(data).censored.any(0), design, inference)
-    task = direct.CopulaProblem(problem, data, plain, objective, centres, magnification(problem))
+    task = direct.CopulaProblem(problem, data, objective, centres, magnification(problem))
     if inference == "em":
         fit, trace = em(task, start, design.step(data), design.site_values, **options)
     else:

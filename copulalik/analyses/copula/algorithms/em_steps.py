@@ -14,7 +14,8 @@ from copulalik.inference.objective import Loss, Point, Vector, as_point
 from copulalik.likelihood.closed import gaps
 from copulalik.likelihood.row import map_columns
 from copulalik.numerics.gaussian import condition_precision
-from copulalik.populations.marginals.marginal import Marginal
+from copulalik.populations.copula import Copula
+from copulalik.populations.marginals.marginal import Marginal, as_marginal
 
 Precision = Float[Array, "variables variables"]
 Places = Int[Array, "variables gaps"]  # the rows of each column's gaps; beyond the table for none
@@ -32,11 +33,20 @@ def matched_noise(rng: np.random.Generator, count: int, size: int, rows: int) ->
     return np.concatenate([half, -half], -1).T
 
 
+def _marginals_in(run: sites.Run) -> list[Marginal]:
+    (table,) = run.tables().values()
+    population = table.population
+    parts = population.marginals if isinstance(population, Copula) else [population]
+    return list(map(as_marginal, parts))
+
+
 class Steps:
     """The E-step, the draws of the gaps, and the expected log likelihood that they give."""
 
     def __init__(self, task: direct.CopulaProblem) -> None:
-        self.problem, self.task, self.table = task.problem, task, task.table()
+        self.problem, data = task.problem, task.problem.arguments[0][0]
+        with self.problem.precision():
+            self.table = gaps.Gaps.of(data.value, data.weight)
         value, count = np.asarray(self.table.value), np.asarray(self.table.count)
         missing, size = np.isnan(value) & (count > 0)[:, None], value.shape[1]
         # Sizes are rounded up, so that similar tables share their programs.
@@ -60,7 +70,7 @@ class Steps:
         return self.problem.program(role, function, *args)(*args)
 
     def _scored(self, run: sites.Run, table: gaps.Gaps) -> tuple[list[Marginal], Array, Array]:
-        marginals = direct.copula_in(run)[0]
+        marginals = _marginals_in(run)
         scores, log_slopes = gaps.scored(marginals, table.value.T)
         return marginals, scores.T, log_slopes.sum(0) @ table.weight
 
@@ -86,13 +96,13 @@ class Steps:
         arrays: list[Array],
     ) -> Array:
         marginals, scores, _ = self._scored(self.problem.run(z, arrays), table)
-        columns = table.columns[:, : self.width]
+        columns, rank = gaps.gap_columns(table.missing, self.width)
         mean, cov, _ = condition_precision(precision, scores, columns, table.count)
         idle = jnp.eye(self.width, dtype=bool)[..., None] & (cov == 0)
         factor = jnp.linalg.cholesky(jnp.where(idle, 1.0, cov).transpose(2, 0, 1))
         drawn = (mean + jnp.einsum("nij,bjn->bin", factor, noise)).transpose(1, 2, 0)
-        whole = jnp.zeros((len(marginals), *drawn.shape[1:]), drawn.dtype)
-        whole = whole.at[columns.T, jnp.arange(len(scores))].set(drawn)
+        # Only the gaps of `whole` are read.
+        whole = drawn[jnp.maximum(rank - 1, 0).T, jnp.arange(len(scores))]
         wanted = whole.at[jnp.arange(len(marginals))[:, None], places].get(
             mode="fill", fill_value=0
         )
