@@ -81,10 +81,10 @@ def expect(precision: Array, scores: Array, table: Gaps) -> Expected:
     widths = sorted({min(size, 2**power) for power in range(2, max(size, 4).bit_length() + 1)})
 
     def within(width: int, scores: Array, weight: Array, gaps: Array, missing: Array) -> Expected:
-        columns, rank = gap_columns(missing, width)
+        columns = gap_columns(missing, width)[0]
         mean, cov, log_det = condition_precision(precision, scores, columns, gaps)
         spread = jnp.zeros_like(precision).at[columns.T[:, None], columns.T].add(cov * weight)
-        filled = jnp.where(missing, jnp.take_along_axis(mean.T, rank - 1, 1, mode="clip"), scores)
+        filled = scores.at[jnp.arange(len(scores))[:, None], columns].add(mean.T)
         return Expected(filled, spread, weight @ log_det)
 
     def chunk(total: tuple[Array, Array], rows: tuple) -> tuple[tuple[Array, Array], Array]:
