@@ -76,7 +76,7 @@ class Objective(NamedTuple):
     def compile(self, problem: Problem, factor: float = 1.0) -> Loss:
         """`factor` times the loss, with its gradient. Problems of one shape share the program."""
         # A small model's likelihood and posterior share it too: a switch adds the priors.
-        switched = self in (LIKELIHOOD, POSTERIOR) and len(problem.outline.slots) <= _FEW_SITES
+        switched = self in (LIKELIHOOD, POSTERIOR) and len(problem.info.slots) <= _FEW_SITES
         key, switch = "switched" if switched else self.key, np.bool_(self == POSTERIOR)
 
         def loss(z: Array, switch: Array, arrays: list[Array]) -> tuple[Scalar, Scalar]:
@@ -111,7 +111,7 @@ class Objective(NamedTuple):
         """The lasso's λ for each coordinate."""
         costs = np.zeros(problem.size)
         if self.lasso is not None:
-            costs[problem.outline.slots[self.lasso[0]].span] = self.lasso[1]
+            costs[problem.info.slots[self.lasso[0]].span] = self.lasso[1]
         return costs
 
 

@@ -57,9 +57,9 @@ def reselected(
 def _with_selection(problem: Problem, selection: SelectionLike) -> Problem:
     """The same problem with another selection."""
     (args, kwargs), model, selection = problem.arguments, problem.model, as_selection(selection)
-    if len(problem.outline.methods) != 1:
+    if len(problem.info.methods) != 1:
         raise ValueError(
-            f"The model has {len(problem.outline.methods)} sites made by observe(...), not one. "
+            f"The model has {len(problem.info.methods)} sites made by observe(...), not one. "
             "Pass the full model as model=."
         )
     if model is reselected:
@@ -115,10 +115,10 @@ def _target(
         return _with_selection(problem, selection)
     assert model is not None
     target = _with_model(problem, model, *problem.arguments)
-    same = target.outline.slots == problem.outline.slots
+    same = target.info.slots == problem.info.slots
     if same:
         old, new = problem.values(points[-1]), target.values(points[-1])
-        same = all(np.allclose(old[name], new[name]) for name in problem.outline.slots)
+        same = all(np.allclose(old[name], new[name]) for name in problem.info.slots)
     if not same:
         raise ValueError("The full model must have the same parameters, order and supports.")
     return target
@@ -244,7 +244,7 @@ def tune_approximation(
     def under(selection: SelectionLike) -> Problem:
         own = _with_selection(problem, selection)
         # The adaptive integral costs less than a plan for so few draws, unless there are many axes.
-        return replanned(own, fit.plan.recipe) if fit.plan and own.outline.count_on_plans else own
+        return replanned(own, fit.plan.recipe) if fit.plan and own.info.count_on_plans else own
 
     full = _full_posterior(under(selection), points)[0]
     points, full = points[full > -np.inf], full[full > -np.inf]

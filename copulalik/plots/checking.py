@@ -89,7 +89,7 @@ def _mocks(fit: Fit, site: str | None, count: int, seed: int) -> np.ndarray:
     elif has_maximum(fit):
         points = normal_points(fit, 2 * max(count, problem.size))
     points = points[rng.choice(len(points), count, replace=count > len(points))]
-    name = site or next(iter(problem.outline.methods))
+    name = site or next(iter(problem.info.methods))
 
     def draw(z: Array, number: Array, arrays: list[Array]) -> tuple[Array, Array, Array]:
         observed = sites.observed_in(problem.run(z, arrays).sites[name]["fn"])

@@ -108,7 +108,7 @@ def _attached(fit: Fit, saved: dict[str, Any], method: str, users: bool) -> Fit:
     """The fit with its model, once that has given the saved numbers again."""
     options = {key: saved[key] for key in ("dtype", "fit_params")}
     problem = Problem(saved["model"], saved["args"], saved["kwargs"], **options)
-    if "moment" in method and problem.outline.count_on_plans:  # what "auto" meant to that fit
+    if "moment" in method and problem.info.count_on_plans:  # what "auto" meant to that fit
         problem = problem.with_method("moment")
     assert fit.point is not None
     tolerance = 1e-6 if problem.dtype == np.float64 else 1e-3

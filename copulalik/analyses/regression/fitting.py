@@ -245,7 +245,7 @@ def _coverage(fit: Fit, design: RegressionDesign) -> dict[str, str]:
             f" They also reward {listed(exact)} for predicting {listed(latent)}: to test an effect "
             f"on {listed(as_names(design.y))}, compare the slope with its error."
         )
-    return {"likelihood": basis.of_likelihood(fit.problem.outline, exact, remark)}
+    return {"likelihood": basis.of_likelihood(fit.problem.info, exact, remark)}
 
 
 def _labels(design: RegressionDesign) -> dict[str, tuple[str, ...]]:

@@ -64,7 +64,7 @@ def _message(data: Measurements, move: str) -> str:
 
 def _coordinates(problem: Problem) -> np.ndarray:
     """Where the tilt and then the shift lie. They mean the same whatever the population."""
-    slots = problem.outline.slots
+    slots = problem.info.slots
     return np.r_[slots["_slope"].span, slots["_intercept"].span]
 
 

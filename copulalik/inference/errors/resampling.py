@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Real
 
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.model.row_terms import magnification, row_weights
+from copulalik.inference.model.weights import row_weights, weight_rescaling
 from copulalik.inference.objective import Loss, Objective, Point, Root, Vector, as_point
 from copulalik.inference.optimise import curvature, search
 from copulalik.inference.optimise.lasso import lasso_descent
@@ -67,7 +67,7 @@ def resampled_maxima(
     tables, state = _tables(problem, paired), rng.bit_generator.state
     tolerance = max(1e-3, 3 * np.sqrt(np.finfo(problem.dtype).eps * abs(fit.log_likelihood)))
     rows = sum(map(len, tables.used))
-    batch = int(np.clip(2**15 // rows, 1, 32)) if problem.outline.closed_form else 1
+    batch = int(np.clip(2**15 // rows, 1, 32)) if problem.info.closed_form else 1
     block = max(batch, _COUNTS_HELD // rows)
 
     @np.errstate(all="ignore")
@@ -81,7 +81,7 @@ def resampled_maxima(
             if objective.lasso is None:
                 found.append(_descend(losses, size, centre, root, max_steps, tolerance))
             else:
-                costs = objective.costs(problem) * magnification(problem)
+                costs = objective.costs(problem) * weight_rescaling(problem)
                 found.append(_descend_with_lasso(losses, size, centre, root, max_steps, costs))
         points = np.concatenate(found)
         return Draws(points, np.vstack([centre, points[~np.isnan(points).any(1)]]), centre)
@@ -127,7 +127,7 @@ def _program(
         np.zeros((batch, problem.size), dtype),
         [np.zeros((batch, len(m)), dtype) for m in tables.used],
     )
-    program, factor = problem.program(role, together, *example), magnification(problem)
+    program, factor = problem.program(role, together, *example), weight_rescaling(problem)
 
     def for_counts(counts: list[Counts]) -> Losses:
         def losses(z: Vectors, which: np.ndarray) -> Points:

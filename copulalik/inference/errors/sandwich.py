@@ -14,8 +14,8 @@ from jax import Array
 from copulalik.data.problems import listed
 from copulalik.inference.model import arguments
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.model.row_terms import row_weights
 from copulalik.inference.model.sites import log_rows
+from copulalik.inference.model.weights import row_weights
 from copulalik.inference.objective import LASSO, Root, Vector
 from copulalik.inference.planning.planner import as_fitted
 from copulalik.inference.result.fit import Fit, visible
@@ -57,9 +57,9 @@ def _obstacle(problem: Problem, weights: Arrays) -> str | None:
         )
     if (rows := sum(map(np.count_nonzero, _by_table(weights)))) <= problem.size:
         return f"it needs more rows than the {problem.size} parameters, and there are {rows}"
-    if LASSO in problem.outline.priors:
+    if LASSO in problem.info.priors:
         return "a penalty leaves no smooth maximum. Use bootstrap(fit) or fit.replicates()"
-    if "ratio" in problem.outline.methods.values() and not problem.outline.closed_form:
+    if "ratio" in problem.info.methods.values() and not problem.info.closed_form:
         return 'the likelihood of method="ratio" is rugged. Use method="moment"'
     return None
 

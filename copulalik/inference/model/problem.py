@@ -24,7 +24,7 @@ from numpyro.distributions.transforms import Transform
 from copulalik._jax import cache, programs
 from copulalik.inference.model import arguments, float32_check, placement, processes, sites
 from copulalik.inference.model.devices import Devices, mesh_of
-from copulalik.inference.model.outline import Outline
+from copulalik.inference.model.model_info import ModelInfo
 from copulalik.inference.model.sites import Choose, Run, from_vector
 from copulalik.inference.model.skeleton import Skeleton
 from copulalik.likelihood.planned.nodes import TableNodes
@@ -83,7 +83,7 @@ class Problem:
         if self.dtype == np.float32:
             float32_check.check_arguments(given)
         self._take(given)
-        if self.outline.selected and not self.distributed:
+        if self.info.selected and not self.distributed:
             self._take(noted(self.arguments))
 
     def _take(self, given: PyTree) -> None:
@@ -99,7 +99,7 @@ class Problem:
                         "processes. Use jax.numpy."
                     ) from cause
                 self._prepare([False] * len(leaves))
-        self.size = self.outline.size
+        self.size = self.info.size
 
     def with_method(self, method: str) -> "Problem":
         """The same model and arguments under another `method`."""
@@ -146,7 +146,7 @@ class Problem:
             self._padded, self._rows = longer(), length
         options = self.dtype, self.fit_params, self._lengths, self.mesh, self.method
 
-        def traced_outline() -> tuple[Outline, bool]:
+        def traced_info() -> tuple[ModelInfo, bool]:
             """With whether the trace has proved padding safe."""
             skeleton = self._skeleton(self._padded, self._rows)
             cells = arguments.cells_among(own, given)
@@ -154,19 +154,19 @@ class Problem:
                 # The model may refuse another length in any way, and has given its warnings.
                 with suppress(Exception), warnings.catch_warnings(action="ignore"):
                     if skeleton.is_padded_by(padded := self._skeleton(longer(), length), cells):
-                        return padded.outline((options, _shapes(longer()))), True
+                        return padded.info((options, _shapes(longer()))), True
             with placement.context(self.mesh):
-                return skeleton.outline((options, _shapes(self._padded))), False
+                return skeleton.info((options, _shapes(self._padded))), False
 
         tree, fixed = arguments.structure_in(given, self.dtype), tuple((type(a), a) for a in rest)
         if getattr(self.model, "self_contained", False) and _hashable(fixed):
             key: Hashable = self.model, tree, fixed, options, _shapes(self._padded)
-            self.outline, proved = programs.remembered(key, traced_outline)
+            self.info, proved = programs.remembered(key, traced_info)
         else:
-            self.outline, proved = traced_outline()
+            self.info, proved = traced_info()
         if proved:
             self._padded, self._rows = longer(), length
-        name = arguments.lasting_name(self.model, tree, rest) or self.outline.digest
+        name = arguments.lasting_name(self.model, tree, rest) or self.info.digest
         self._name = None if self.mesh else name and repr((name, options, _shapes(self._padded)))
 
     def _skeleton(self, arrays: Sequence[ArrayLike], rows: int | None) -> Skeleton:
@@ -176,7 +176,7 @@ class Problem:
     def _is_unchanged(self) -> bool:
         """Whether the model still gives the trace that names its stored programs."""
         plain = self.unplanned
-        return plain._skeleton(plain._padded, plain._rows).digest() == self.outline.digest
+        return plain._skeleton(plain._padded, plain._rows).digest() == self.info.digest
 
     def _run(self, choose: Choose, arrays: list[Array] | None) -> Run:
         leaves, nodes = self._leaves, dict[str, TableNodes]()
@@ -246,7 +246,7 @@ class Problem:
                 return programs.begin(function, lower, brief, None, dense)
 
         with self.precision():
-            future = programs.remembered((self.outline.key, variant), begin)
+            future = programs.remembered((self.info.key, variant), begin)
 
         def call(*args: PyTree) -> PyTree:
             with self.precision():
@@ -276,7 +276,7 @@ class Problem:
         self, init: Mapping[str, npt.ArrayLike] | None = None, offset: npt.ArrayLike = 0.0
     ) -> np.ndarray:
         """The vector with the values in `init`, and the rest `offset` from mid-prior."""
-        init, slots = dict(init or {}), self.outline.slots
+        init, slots = dict(init or {}), self.info.slots
         if unknown := [name for name in init if name not in slots]:
             raise ValueError(f"init names {unknown}, but the parameters are {list(slots)}.")
         given = {}
@@ -305,7 +305,7 @@ class Problem:
         each = jax.vmap(lambda z, arrays: self.run(z, arrays).values(), (0, None))
         role = "values", len(rows)
         found = self.unplanned.program(role, each, rows, brief=len(rows) == 1, padded=True)(rows)
-        arrays = {name: np.array(found[name]) for name in self.outline.names}
+        arrays = {name: np.array(found[name]) for name in self.info.names}
         return {name: a.reshape(z.shape[:-1] + a.shape[1:]) for name, a in arrays.items()}
 
     def linearised(self, z: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
@@ -320,7 +320,7 @@ class Problem:
 
         z = np.asarray(z, self.dtype)
         slopes, values = self._small("linearised", both, z)
-        names = self.outline.names
+        names = self.info.names
         return {n: np.array(values[n]) for n in names}, {n: np.array(slopes[n]) for n in names}
 
     def log_likelihood(self, z: np.ndarray, finer: int = 0, method: str | None = None) -> float:
@@ -338,7 +338,7 @@ class Problem:
         def total(z: Array, arrays: list[Array]) -> Array:
             return self.run(z, arrays).log_likelihood(None, **changes)
 
-        z, brief = np.zeros(self.size, self.dtype), bool(finer) and self.outline.cells <= _FEW_CELLS
+        z, brief = np.zeros(self.size, self.dtype), bool(finer) and self.info.cells <= _FEW_CELLS
         return self.program(("value", finer, method), total, z, brief=brief, padded=True)
 
     def count_rows(self) -> int | None:
@@ -358,7 +358,7 @@ class Problem:
 
     def owners(self, coordinates: np.ndarray) -> list[str]:
         """The names of the parameters that hold the flagged coordinates."""
-        slots = self.outline.slots
+        slots = self.info.slots
         return [sites.shown(name) for name in slots if coordinates[slots[name].span].any()]
 
 

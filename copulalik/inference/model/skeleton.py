@@ -22,7 +22,7 @@ from copulalik._jax import inspection, programs
 from copulalik.data.fields import POSITIONS, arrays_of
 from copulalik.inference.model import sites
 from copulalik.inference.model.description import Description
-from copulalik.inference.model.outline import Outline, outline_of
+from copulalik.inference.model.model_info import ModelInfo, info_of
 from copulalik.inference.model.sites import Choose, Run
 
 
@@ -66,7 +66,7 @@ class Skeleton:
                 parts.add((site["args"], site["kwargs"].get("constraint")))
         pooled += parts.pooled
         self._text, self._complete, self._pooled = parts.text, parts.complete, len(pooled)
-        self._outline = outline_of(run)
+        self._info = info_of(run)
 
         # A user's classes and functions count by their identity, which holds in this process.
         leaves, tree = jax.tree.flatten([run.sites[name]["fn"] for name in tables])
@@ -86,7 +86,7 @@ class Skeleton:
         Args:
             cells: the places among the arrays of the arguments' values and limits.
         """
-        plain = self.portable and bool(self._outline.methods) and not self._outline.selected
+        plain = self.portable and bool(self._info.methods) and not self._info.selected
         return plain and self._as_cells <= set(cells) and self._as_parameters.isdisjoint(cells)
 
     def is_padded_by(self, longer: "Skeleton", cells: Collection[int]) -> bool:
@@ -104,9 +104,9 @@ class Skeleton:
         text = inspection.wiring(self._traced) + self._text
         return hashlib.sha256(programs.digest(self._traced.lower()) + text.encode()).hexdigest()
 
-    def outline(self, options: Hashable) -> Outline:
+    def info(self, options: Hashable) -> ModelInfo:
         """`options` holds whatever else the programs depend on."""
         digest = self.digest()
         if self.portable:
-            return self._outline._replace(key=(digest, options), digest=digest)
-        return self._outline._replace(key=(digest, options, self._identity))
+            return self._info._replace(key=(digest, options), digest=digest)
+        return self._info._replace(key=(digest, options, self._identity))

@@ -59,7 +59,7 @@ class Checkpoint:
             "dtype": problem.dtype.name,
             "data": _digests(problem.arguments),
             "init": {name: np.asarray(value).tolist() for name, value in (init or {}).items()},
-            "parameters": [(name, slot.shape) for name, slot in problem.outline.slots.items()],
+            "parameters": [(name, slot.shape) for name, slot in problem.info.slots.items()],
         }
         self._run = json.loads(json.dumps(run))
         self.saved = self._read() if self.path.exists() else {}
@@ -143,7 +143,7 @@ class Checkpoint:
         likelihood, prior = np.abs(np.concatenate(changes)).max(0)
         derived_anew = json.loads(str(self.saved[_HEADER]))["data"] != self._run["data"]
         if not (
-            likelihood <= (0 if self._problem.outline.closed_form else _MOST_OFFSET)
+            likelihood <= (0 if self._problem.info.closed_form else _MOST_OFFSET)
             and (prior == 0 or (self._ready_made and derived_anew))
             and spread <= _MOST_SPREAD
         ):

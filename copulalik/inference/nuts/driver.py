@@ -82,7 +82,7 @@ def nuts(
     problem = Problem(model, args, model_kwargs, dtype=dtype, fit_params=False, devices=devices)
     if not problem.size:
         raise ValueError("The model has no parameter to sample. Give one a prior.")
-    if unknown := set(monitor or ()) - set(problem.outline.names):
+    if unknown := set(monitor or ()) - set(problem.info.names):
         raise ValueError(f"monitor names {sorted(unknown)}, which the model does not have.")
     dense = problem.size <= starting.SMALL if dense_mass is None else bool(dense_mass)
     options: dict[str, float] = {"warmup": warmup, "chains": chains, "starts": starts, "seed": seed}

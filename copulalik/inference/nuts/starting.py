@@ -34,7 +34,7 @@ class Start(NamedTuple):
 
 def resumed(problem: Problem, method: str | None, recipe: Recipe | None) -> Start:
     """The start of a run that a checkpoint holds."""
-    if method is not None and problem.outline.count_on_plans:
+    if method is not None and problem.info.count_on_plans:
         problem = problem.with_method(method)
     return Start(problem, recipe and Planner(problem), recipe, [])
 

@@ -11,7 +11,7 @@ from copulalik.inference.errors import sandwich
 from copulalik.inference.model import float32_check
 from copulalik.inference.model.devices import Devices
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.model.row_terms import magnification
+from copulalik.inference.model.weights import weight_rescaling
 from copulalik.inference.objective import LIKELIHOOD, POSTERIOR, Point
 from copulalik.inference.optimise import local_maxima, optax_descent
 from copulalik.inference.optimise.maximise import Found, check_limits, maximise
@@ -94,13 +94,13 @@ def _maximum(
         raise TypeError("optimizer must be an optax optimiser, such as optax.adam(0.05).")
     problem = Problem(model, args, model_kwargs, dtype=dtype, devices=devices)
     checks.same_everywhere(problem, init, inference, starts, max_steps, tolerance, seed, errors)
-    if inference == "mle" and not problem.outline.has_data:
+    if inference == "mle" and not problem.info.has_data:
         raise ValueError("The model observes nothing. Use observe(...), or sample(..., obs=...).")
     sandwich.require_possible(problem, errors)
     objective, approach, stepper = POSTERIOR if inference == "map" else LIKELIHOOD, None, None
-    factor = magnification(problem) if optimizer is None else 1.0  # which would alter its steps
+    factor = weight_rescaling(problem) if optimizer is None else 1.0  # which would alter its steps
     if optimizer is not None and batch_size is not None:
-        quick = problem.with_method("moment") if problem.outline.count_on_plans else problem
+        quick = problem.with_method("moment") if problem.info.count_on_plans else problem
         approach = optax_descent.on_minibatches(quick, objective, optimizer, batch_size)
     elif optimizer is not None:
         stepper = optax_descent.Stepper(objective, optimizer, max_steps)
@@ -145,7 +145,7 @@ def _best_maximum(
     found = climber.minima(points, max_steps, tolerance, stepper)
     problem, ends, notes = climber.problem, [end.result for end in found.ends], found.notes
     best, recipe = ends[0], found.report and found.report.recipe
-    if "ratio" in problem.outline.methods.values() and not problem.outline.closed_form:
+    if "ratio" in problem.info.methods.values() and not problem.info.closed_form:
         best = local_maxima.refine(climber.objective_of(replanned(problem, recipe)), best, rng)
         notes += (local_maxima.NOTE,)
     elif len(ends) > 1:

@@ -65,7 +65,7 @@ def on_minibatches(
 
         def loss(z: Array) -> Array:
             run = problem.run(z, batch)
-            if run.slots != problem.outline.slots:
+            if run.slots != problem.info.slots:
                 raise ValueError("The model has parameters for each row. Leave batch_size out.")
             return objective.loss(run, dict.fromkeys(run.data_sites(), count / batch_size))[0]
 

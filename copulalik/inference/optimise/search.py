@@ -73,7 +73,7 @@ def starting_points(
 
     first, others = loss(centre), map(loss, candidates())
     points = [first] if first.value < np.inf else []
-    if not points and problem.outline.selected:  # another start would only hide a jump
+    if not points and problem.info.selected:  # another start would only hide a jump
         with problem.precision():
             for site in problem.run(centre).data_sites().values():
                 if (observed := sites.observed_in(site["fn"])) is not None:

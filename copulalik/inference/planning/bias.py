@@ -22,7 +22,7 @@ def _exact_objectives(problem: Problem) -> tuple[Callable[[np.ndarray], Loss], b
     planner = Planner(exact := problem.with_method("exact"))
     planner.keys += planner.moving
     level = next((level for level in (0, -1) if planner.affords(level)), None)
-    lacking = any((name, "cells") not in planner.keys for name in problem.outline.approximated)
+    lacking = any((name, "cells") not in planner.keys for name in problem.info.approximated)
     if lacking or level is None or (planner.moving and exact.size > _MOST_MOVING):
         return None
 

@@ -114,7 +114,7 @@ class Climber:
     def give_up(self) -> None:
         """Do without plans from here on."""
         self.planner = self.current = None
-        if self.problem.outline.count_on_plans:
+        if self.problem.info.count_on_plans:
             self.problem = self.problem.with_method("moment")
         else:
             self.notes = (verifying.ADAPTIVE,)
@@ -140,8 +140,8 @@ class Climber:
     def _compile_ahead(self, z: np.ndarray) -> None:
         """Let the objective and its check compile side by side, where a spare plan costs little."""
         assert self.planner is not None
-        if self.problem.outline.cells <= _FEW_CELLS and not self.planner.sampled:
-            planner, key = self.planner, (self.problem.outline.key, "check of a plan")
+        if self.problem.info.cells <= _FEW_CELLS and not self.planner.sampled:
+            planner, key = self.planner, (self.problem.info.key, "check of a plan")
             with suppress(UnplannableError):
                 self.use(Recipe.about(0, z.astype(self.problem.dtype).astype(float)))
                 programs.remembered(

@@ -35,7 +35,7 @@ class ModelPlans(Mapping[str, Plan]):
     def __init__(self, start: starting.Start) -> None:
         self._start, problem, centre = start, start.problem, start.centres[0][0]
         values = problem.values(centre)
-        self.mode = {name: values[name] for name in problem.outline.slots}
+        self.mode = {name: values[name] for name in problem.info.slots}
         planned = start.planner and start.recipe and start.planner.plan(start.recipe)
         self._problem, nodes = (planned.problem, planned.nodes) if planned else (problem, {})
         self._plans: dict[str, Plan] = {}
@@ -89,7 +89,7 @@ def _first(count: int, rows: np.ndarray) -> np.ndarray:
 
 
 def _unconstrained(problem: Problem, draws: Mapping[str, ArrayLike]) -> np.ndarray:
-    slots = problem.outline.slots
+    slots = problem.info.slots
     if lacking := [name for name in slots if name not in draws]:
         raise ValueError(f"The draws lack {lacking}. Pass those of all the model's parameters.")
     flat = {name: np.reshape(draws[name], (-1, *slot.shape)) for name, slot in slots.items()}
@@ -115,7 +115,7 @@ def plans_at_mode(
     starts = (1 if init else 4) if starts is None else starts
     checks.require_counts(1, starts=starts)
     problem = Problem(model, args, model_kwargs, fit_params=False)
-    if not (problem.size and problem.outline.methods):
+    if not (problem.size and problem.info.methods):
         raise ValueError("The model needs a parameter with a prior, and a site made by observe().")
     with shown("Planning", progress):
         climber = Climber(problem, lambda own: ChainProgram(own, False, 1).objective)

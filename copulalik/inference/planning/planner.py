@@ -80,7 +80,7 @@ class Planner:
         self._numbers: dict[Key, dict[int, int]] = {}  # that a plan holds, by its level
         self._sampled: dict[Key, bool] = {}
         # A user's error law needs an eager run of the model, which sees one process's rows alone.
-        if not problem.outline.plannable or (problem.distributed and problem.outline.opaque_noise):
+        if not problem.info.plannable or (problem.distributed and problem.info.opaque_noise):
             return
         offsets = np.random.default_rng(0).uniform(0.1, 0.5, problem.size)
         first, second = (self._integrands(problem.initial(offset=s * offsets)) for s in (1, -1))
@@ -96,7 +96,7 @@ class Planner:
 
     def _integrands(self, z: np.ndarray) -> dict[Key, Integrand]:
         problem, z = self.problem, z.astype(self.problem.dtype)
-        if problem.outline.opaque_noise:  # such a function could not leave a compiled program
+        if problem.info.opaque_noise:  # such a function could not leave a compiled program
             with problem.precision():
                 return _integrands(problem.run(z))
 
@@ -122,7 +122,7 @@ class Planner:
     @property
     def has_fallback(self) -> bool:
         """Whether the adaptive integral is quick and accurate enough to take a plan's place."""
-        return all(self.problem.outline.integrals[name] <= FEW for name, _ in self.keys)
+        return all(self.problem.info.integrals[name] <= FEW for name, _ in self.keys)
 
     def plan(self, recipe: Recipe) -> Planned:
         """Raises `UnplannableError` where the population is invalid, or too extreme."""
@@ -151,12 +151,12 @@ def prepared(problem: Problem, planned: bool = True) -> tuple[Problem, Planner |
     """
     if not isinstance(planned, bool | np.bool_):
         raise ValueError(f"planned is {planned!r}. Give True or False.")
-    if not (planned and problem.outline.plannable):
+    if not (planned and problem.info.plannable):
         return problem, None
     planner = Planner(problem)
     if not planner.affords(1):
         planner.keys = []
-    if any((name, "cells") not in planner.keys for name in problem.outline.count_on_plans):
+    if any((name, "cells") not in planner.keys for name in problem.info.count_on_plans):
         return prepared(problem.with_method("moment"))
     return problem, planner if planner.keys else None
 

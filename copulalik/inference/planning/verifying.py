@@ -41,7 +41,7 @@ class Verdict(NamedTuple):
 
 
 def _adaptive_is_affordable(planner: Planner) -> bool:
-    return planner.has_fallback and planner.problem.outline.cells <= 20_000
+    return planner.has_fallback and planner.problem.info.cells <= 20_000
 
 
 def failure_warning(
@@ -58,7 +58,7 @@ def failure_warning(
 def _verdict(planner: Planner, report: PlanReport, log_likelihood: float, slack: float) -> Verdict:
     """`slack` is how much the differences that gave the shift magnify rounding."""
     rounding = 10 * np.finfo(planner.problem.dtype).eps * abs(log_likelihood)
-    size = max(1.0, planner.problem.outline.cells / 2000)
+    size = max(1.0, planner.problem.info.cells / 2000)
     value, shape = (0.07 * size**0.5, 0.05) if planner.sampled else (min(0.004 * size, 0.05), 0.02)
     holds = abs(report.error) <= value + rounding, report.shift <= shape + slack * rounding
     return Verdict(report._replace(allowed=float(value + rounding)), *map(bool, holds))

@@ -6,21 +6,21 @@ import numpy as np
 
 from copulalik.data.problems import listed
 from copulalik.inference.model import sites
-from copulalik.inference.model.outline import Outline
+from copulalik.inference.model.model_info import ModelInfo
 from copulalik.inference.objective import Objective
 
 _IN_ERRORS = " and the errors"
 SANDWICH = "Standard errors are sandwich estimates, which take each row for one sampled object."
 
 
-def of_likelihood(outline: Outline, given: Sequence[str] = (), remark: str = "") -> str:
+def of_likelihood(info: ModelInfo, given: Sequence[str] = (), remark: str = "") -> str:
     """What the log likelihood covers, and so which fits it can be compared with."""
-    names, conditions = outline.covered, [listed(given)] * bool(given)
-    conditions += ["selection"] * outline.selected
+    names, conditions = info.covered, [listed(given)] * bool(given)
+    conditions += ["selection"] * info.selected
     covered = listed(names) + " jointly" * (len(names) > 1)
     if conditions:
         covered += f", given {' and '.join(conditions)}"
-    if outline.improper:
+    if info.improper:
         remark = (
             "A flat relation is an improper density, so compare it only with flat fits of the "
             "same rows, codim, metric and reading of limits."

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from copulalik.inference.errors import sandwich
 from copulalik.inference.model import processes, sites
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.model.row_terms import row_weights
+from copulalik.inference.model.weights import row_weights
 from copulalik.inference.objective import Point
 from copulalik.inference.planning import bias
 from copulalik.inference.planning.planner import Planner, as_fitted
@@ -45,7 +45,7 @@ def same_everywhere(
 
 def prepare(problem: Problem, check_accuracy: bool) -> None:
     """Start compiling what `finish` will need."""
-    if check_accuracy and not problem.outline.closed_form:
+    if check_accuracy and not problem.info.closed_form:
         problem.value_program(finer=1)
 
 
@@ -58,9 +58,9 @@ def finish(fit: AnyFit, check_accuracy: bool = True, errors: sandwich.Errors = N
         shift, fit = 0.0, _with_selection(fit, problem, point)
         if fit.plan is not None:
             shift = fit.plan.error
-        if not (problem.outline.closed_form or (fit.plan and _all_planned(problem))):
+        if not (problem.info.closed_form or (fit.plan and _all_planned(problem))):
             shift += as_fitted(fit).log_likelihood(point, finer=1) - fit.log_likelihood
-        if problem.outline.approximated:
+        if problem.info.approximated:
             size, said, warned = bias.remarks(fit)
             fit = fit.replace(
                 bias=size, basis=fit.basis | {"method": said}, warnings=(*fit.warnings, *warned)
@@ -84,7 +84,7 @@ def finish(fit: AnyFit, check_accuracy: bool = True, errors: sandwich.Errors = N
 def _all_planned(problem: Problem) -> bool:
     """Whether the check of a plan has covered every integral."""
     planned = {name for name, _ in Planner(problem).keys}
-    return not problem.outline.selected and planned.issuperset(problem.outline.integrated)
+    return not problem.info.selected and planned.issuperset(problem.info.integrated)
 
 
 def _with_basis(fit: AnyFit, problem: Problem, errors: sandwich.Errors) -> AnyFit:
@@ -94,11 +94,11 @@ def _with_basis(fit: AnyFit, problem: Problem, errors: sandwich.Errors) -> AnyFi
     if errors == "sandwich":
         fit = sandwich.with_sandwich(fit)
     said, robust = {}, fit.errors == "sandwich"
-    if problem.outline.has_data:
-        said["likelihood"] = basis.of_likelihood(problem.outline)
+    if problem.info.has_data:
+        said["likelihood"] = basis.of_likelihood(problem.info)
     if fit.objective and (added := basis.of_objective(fit.objective)):
         said["maximum"] = added
-    if problem.outline.weighted:
+    if problem.info.weighted:
         weights = row_weights(problem)
         said["weights"] = basis.of_weights(weights.values(), bool(source) and not robust)
         if errors is None:
@@ -108,7 +108,7 @@ def _with_basis(fit: AnyFit, problem: Problem, errors: sandwich.Errors) -> AnyFi
 
 def _with_selection(fit: AnyFit, problem: Problem, point: np.ndarray) -> AnyFit:
     """The fit, with the noise of any injections, and a note on an approximate selection."""
-    if not problem.outline.selected:
+    if not problem.info.selected:
         return fit
 
     def reports(z: Array, arrays: list[Array]) -> list[tuple[InjectionReport | None, bool]]:

@@ -88,7 +88,7 @@ class Fit(Estimates):
     @property
     def method(self) -> str | None:
         """How the likelihood was computed: "exact", "moment" or "ratio"; None without `observe`."""
-        methods = self.problem.outline.methods.values() if self.problem else ()
+        methods = self.problem.info.methods.values() if self.problem else ()
         return ", ".join(dict.fromkeys(methods)) or self.detached.get("method") or None
 
     def summary(self) -> str:
@@ -177,7 +177,7 @@ class Fit(Estimates):
     def exact_difference(self) -> float:
         """The exact log likelihood at the result, minus the one that was fitted."""
         problem, point = self._fitted()
-        if set(problem.outline.methods.values()) <= {"exact"}:
+        if set(problem.info.methods.values()) <= {"exact"}:
             return 0.0
         return problem.log_likelihood(point, method="exact") - self.log_likelihood
 
@@ -227,7 +227,7 @@ class Fit(Estimates):
 
     def _observed(self, point: np.ndarray, site: str | None) -> Observed:
         problem = self._fitted()[0]
-        names = list(problem.outline.methods)
+        names = list(problem.info.methods)
         if not names:
             raise ValueError("The model has no site made by observe(...).")
         if site not in names and (site is not None or len(names) > 1):

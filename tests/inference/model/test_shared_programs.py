@@ -123,7 +123,7 @@ def test_other_terms_and_options_that_depend_on_the_rows_prevent_padding():
 
 
 def key_of(population):
-    return Problem(model_of(population), given(32)).outline.key
+    return Problem(model_of(population), given(32)).info.key
 
 
 def test_models_that_lower_to_the_same_text_are_told_apart():
@@ -133,7 +133,7 @@ def test_models_that_lower_to_the_same_text_are_told_apart():
         )
 
     first, second = (Problem(of(pick), (Y, 2 * Y)) for pick in (lambda a: a[0], lambda a: a[1]))
-    assert first.outline.key != second.outline.key
+    assert first.info.key != second.info.key
     held = jax.lax.stop_gradient
     keys = [
         key_of(lambda b, *_: dist.Normal(b[0] + b[1])),
@@ -157,7 +157,7 @@ doubled.defjvps(lambda tangent, *_: 2 * tangent)
 
 def test_code_that_no_trace_shows_is_never_stored():
     def digest(population, **options):
-        return Problem(model_of(population, **options), given(32)).outline.digest
+        return Problem(model_of(population, **options), given(32)).info.digest
 
     assert digest(line) and digest(line, noise="student-t(4)")
     assert not digest(lambda b, *_: Own(b[0]))
@@ -196,7 +196,7 @@ from copulalik.inference.model.problem import Problem
 def model(data):
     a, b = (numpyro.sample(name, dist.Gamma(2.0, 3.0)) for name in "ab")
     cl.observe("y", cl.Copula([dist.LogNormal(a, b), dist.StudentT(b, a, a * b)], 0.5), data)
-print(Problem(model, (cl.Measurements(np.ones((21, 2)), 0.1),)).outline.digest)
+print(Problem(model, (cl.Measurements(np.ones((21, 2)), 0.1),)).info.digest)
 """
 
 

@@ -257,8 +257,8 @@ def test_supports_and_cuts_that_move_with_a_parameter_are_not_planned(moving):
 
 def test_auto_gives_way_to_the_s_construction_where_no_plan_can_serve():
     problem = Problem(shifted, (cl.Measurements(np.ones((4, 3)), 0.5),))
-    assert problem.outline.methods == {"rows": "exact"}
-    assert planner.prepared(problem)[0].outline.methods == {"rows": "moment"}
+    assert problem.info.methods == {"rows": "exact"}
+    assert planner.prepared(problem)[0].info.methods == {"rows": "moment"}
 
 
 @slow

@@ -38,7 +38,7 @@ class CopulaProblem(NamedTuple):
         """The coordinates that belong to these sites."""
         mask = np.zeros(self.problem.size, bool)
         for name in names:
-            mask[self.problem.outline.slots[name].span] = True
+            mask[self.problem.info.slots[name].span] = True
         return mask
 
     @property
@@ -71,7 +71,7 @@ class CopulaProblem(NamedTuple):
 
 def widths_at(problem: Problem, loss: Loss, point: Point) -> Vector:
     """Rough standard errors of the coordinates."""
-    spans = [slot.span for slot in problem.outline.slots.values()]
+    spans = [slot.span for slot in problem.info.slots.values()]
     return curvature.widths_by_span(loss, point, search.prior_widths(problem) / 100, spans)
 
 
@@ -103,7 +103,7 @@ def regrouped(
         point, root = loss(point.z), np.diag(widths)[:, smooth]
     else:
         root = regrouping.clip_inverse_hessian(root, widths)
-    spans = [task.problem.outline.slots[name].span for name in task.centres]
+    spans = [task.problem.info.slots[name].span for name in task.centres]
     better = regrouping.regroup(loss, point, root, spans)
     return None if better is point else better
 

@@ -22,7 +22,7 @@ from copulalik.data import Measurements
 from copulalik.data.problems import listed
 from copulalik.inference.errors import sandwich
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.model.row_terms import magnification
+from copulalik.inference.model.weights import weight_rescaling
 from copulalik.inference.nuts.driver import nuts
 from copulalik.inference.objective import Objective
 from copulalik.inference.optimise.driver import map_estimate, mle
@@ -97,7 +97,7 @@ def run(
         )
     centres = tuple(name for own in _centres(design) for name in own)
     objective = objective_for(informative(data).censored.any(0), design, inference)
-    task = direct.CopulaProblem(problem, data, objective, centres, magnification(problem))
+    task = direct.CopulaProblem(problem, data, objective, centres, weight_rescaling(problem))
     if inference == "em":
         fit, trace = em(task, start, design.step(data), design.site_values, **options)
     else:

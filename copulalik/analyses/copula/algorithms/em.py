@@ -80,7 +80,7 @@ def _iterate(
 ) -> tuple[Found, Trace]:
     problem, z, steps = task.problem, start.z, Steps(task)
     widths = direct.widths_at(problem, loss, start)
-    root = np.diag(task.factor**0.5 * widths)  # the M-step's loss is not magnified
+    root = np.diag(task.factor**0.5 * widths)  # the M-step's loss is not rescaled
 
     def correlation_at(z: np.ndarray) -> np.ndarray:
         return problem.values(z).get("corr", np.eye(1)).astype(float)

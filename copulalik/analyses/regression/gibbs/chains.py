@@ -119,7 +119,7 @@ def run_chains(
 
 def as_fit(problem: Problem, sites: Mapping[str, np.ndarray], monitor: Collection[str]) -> Fit:
     """The `Fit` of a model whose sites were drawn, each as (chains, draws, ...)."""
-    batch, slots = next(iter(sites.values())).shape[:2], problem.outline.slots
+    batch, slots = next(iter(sites.values())).shape[:2], problem.info.slots
     flat = {name: sites[name].reshape(-1, *slot.shape) for name, slot in slots.items()}
 
     def place(values: dict[str, Array], arrays: list[Array]) -> tuple[Array, Array, Array]:

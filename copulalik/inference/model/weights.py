@@ -29,12 +29,12 @@ def row_weights(problem: Problem) -> dict[str, np.ndarray]:
     return jax.device_get(problem.program("weights", weights, z, brief=True)(z))
 
 
-def magnification(problem: Problem) -> float:
+def weight_rescaling(problem: Problem) -> float:
     """The factor that makes small weights sum to their effective number of rows, or else 1.
 
     A search judges by changes in the log likelihood, which weights such as 1e-6 all but remove.
     """
-    if not problem.outline.weighted:
+    if not problem.info.weighted:
         return 1.0
     weight = np.concatenate([np.ravel(w) for w in row_weights(problem).values()]).astype(float)
     return max(1.0, weight.sum() / (weight @ weight)) if weight.any() else 1.0

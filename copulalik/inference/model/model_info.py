@@ -1,4 +1,4 @@
-"""What tracing a model's sites shows, before any likelihood is evaluated."""
+"""What one trace of a model shows of its parameters and tables, before any likelihood is found."""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ from copulalik.inference.model.sites import Run, Slot
 from copulalik.likelihood.cells.noise import Opaque
 
 
-class Outline(NamedTuple):
+class ModelInfo(NamedTuple):
     """A model's parameters and tables."""
 
     key: Hashable  # equal for two problems only if they compile to the same programs
@@ -32,12 +32,12 @@ class Outline(NamedTuple):
     approximated: tuple[str, ...]  # sites at which the S construction is not exact
 
 
-def outline_of(run: Run) -> Outline:
+def info_of(run: Run) -> ModelInfo:
     """All but the `key` and the `digest`, which need the whole trace."""
     data, tables = run.data_sites(), run.tables()
     integrated = {name: t for name, t in tables.items() if not t.closed_form}
     covered = (tables[name].data.names if name in tables else (name,) for name in data)
-    return Outline(
+    return ModelInfo(
         key=None,
         digest=None,
         size=run.size,
