@@ -291,7 +291,7 @@ class Observed(dist.Distribution):
     def _log_total(self) -> Array:
         """The sum of `log_prob` at the table's own values. Only its first derivative is valid."""
         form = form_of(self.population, len(self.data))
-        total = form.log_total(self.data) if self.selection is None else None
+        total = form.log_table_sum(self.data) if self.selection is None else None
         return self.log_prob(self.data.value).sum() if total is None else total
 
     def _log_rows(self, data: Measurements) -> Array:

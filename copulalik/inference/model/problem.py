@@ -160,7 +160,7 @@ class Problem:
 
         tree, fixed = arguments.structure_in(given, self.dtype), tuple((type(a), a) for a in rest)
         if getattr(self.model, "self_contained", False) and _hashable(fixed):
-            key: Hashable = self.model, tree, fixed, options, _shapes(self._padded)
+            key: tuple[object, ...] = self.model, tree, fixed, options, _shapes(self._padded)
             self.info, proved = programs.remembered(key, traced_info)
         else:
             self.info, proved = traced_info()
@@ -260,7 +260,7 @@ class Problem:
         return self.unplanned.program(role, function, *args, brief=True, padded=True)(*args)
 
     def _initial(
-        self, offset: Array, given: Mapping[str, tuple[Array, Array]], arrays: list[Array]
+        self, offset: Array, given: Mapping[str, tuple[ArrayLike, ArrayLike]], arrays: list[Array]
     ) -> Array:
         def choose(
             site: sites.Site, transform: Transform, span: slice, shape: tuple[int, ...]

@@ -132,7 +132,7 @@ def log_scores(precision: Array, scores: Array, table: Gaps) -> tuple[Array, Arr
     return log_density, (products + found.spread) / total
 
 
-def log_total(marginals: Sequence[Marginal], corr: Array, table: Gaps) -> Array:
+def log_table_sum(marginals: Sequence[Marginal], corr: Array, table: Gaps) -> Array:
     """The sum of the rows' weighted log likelihoods, with one derivative."""
     scores, log_slopes = scored(marginals, table.value.T)
     return log_scores(jnp.linalg.inv(corr), scores.T, table)[0] + log_slopes.sum(0) @ table.weight

@@ -92,7 +92,7 @@ class Form(eqx.Module):
         """
         return None
 
-    def log_total(self, data: Measurements) -> Scalar | None:
+    def log_table_sum(self, data: Measurements) -> Scalar | None:
         """The weighted sum over the rows, where that alone is faster to find; otherwise None.
 
         Only its first derivative need be valid, which is all that a fit takes.
@@ -221,7 +221,7 @@ class CopulaForm(Form):
             return None
         return log_exact_rows(self.marginals, self.corr, as_float(data.value))
 
-    def log_total(self, data: Measurements) -> Scalar | None:
+    def log_table_sum(self, data: Measurements) -> Scalar | None:
         if self.corr is None or varies(self) or any(m.has_atoms for m in self.marginals):
             return None
         parts = jax.tree.leaves(self.marginals, lambda part: isinstance(part, NormalMixtureShape))
@@ -230,7 +230,9 @@ class CopulaForm(Form):
         if not is_wide_and_exact(data, 2 if flexible else WIDE):
             return None
         weight = None if data.weight is None else as_float(data.weight)
-        return gaps.log_total(self.marginals, self.corr, gaps.Gaps.of(as_float(data.value), weight))
+        return gaps.log_table_sum(
+            self.marginals, self.corr, gaps.Gaps.of(as_float(data.value), weight)
+        )
 
     def atoms(self, row: Row) -> Array:
         return jnp.stack(list(map(_on_atom, self.marginals, row.cells))).sum()

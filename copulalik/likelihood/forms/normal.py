@@ -53,10 +53,10 @@ class NormalForm(Form):
             return None
         return self.row_copula().log_table(data)
 
-    def log_total(self, data: Measurements) -> Scalar | None:
+    def log_table_sum(self, data: Measurements) -> Scalar | None:
         if varies(self) or not is_wide_and_exact(data):
             return None
-        return self.row_copula().log_total(data)
+        return self.row_copula().log_table_sum(data)
 
     def copula_structure(self) -> CopulaForm:
         size = unmarked(self.mean).shape[-1]
