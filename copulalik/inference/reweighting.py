@@ -22,9 +22,7 @@ from copulalik.inference.result import checks
 from copulalik.inference.result.diagnostics import ESS_LIMIT
 from copulalik.inference.result.fit import Fit, visible
 from copulalik.inference.result.importance_weights import Reweighting
-from copulalik.selection.base import Approximate, Selection, as_selection
-
-SelectionLike = Selection | Callable[..., ArrayLike] | list | tuple  # as `as_selection` takes it
+from copulalik.selection.base import Approximate, SelectionOption, as_selection
 
 
 class Tuning(NamedTuple):
@@ -37,7 +35,7 @@ class Tuning(NamedTuple):
 
 
 class _Reselect(Messenger):
-    def __init__(self, selection: SelectionLike) -> None:
+    def __init__(self, selection: SelectionOption) -> None:
         super().__init__()
         self.selection = selection
 
@@ -47,14 +45,14 @@ class _Reselect(Messenger):
 
 
 def reselected(
-    model: Callable[..., object], selection: SelectionLike, args: tuple, kwargs: dict
+    model: Callable[..., object], selection: SelectionOption, args: tuple, kwargs: dict
 ) -> None:
     """`model(*args, **kwargs)` with another selection at its `observe` site."""
     with _Reselect(selection):
         model(*args, **kwargs)
 
 
-def _with_selection(problem: Problem, selection: SelectionLike) -> Problem:
+def _with_selection(problem: Problem, selection: SelectionOption) -> Problem:
     """The same problem with another selection."""
     (args, kwargs), model, selection = problem.arguments, problem.model, as_selection(selection)
     if len(problem.info.methods) != 1:
@@ -106,7 +104,7 @@ def _draws_of(fit: Fit) -> tuple[Problem, np.ndarray]:
 def _target(
     problem: Problem,
     points: np.ndarray,
-    selection: SelectionLike | None,
+    selection: SelectionOption | None,
     model: Callable[..., object] | None,
 ) -> Problem:
     if (selection is None) == (model is None):
@@ -136,7 +134,7 @@ def _full_posterior(target: Problem, points: np.ndarray) -> tuple[np.ndarray, np
 
 def reweight(
     fit: checks.AnyFit,
-    selection: SelectionLike | None = None,
+    selection: SelectionOption | None = None,
     *,
     model: Callable[..., object] | None = None,
     seed: int = 0,
@@ -220,8 +218,8 @@ def reweight(
 
 def tune_approximation(
     fit: Fit,
-    selection: SelectionLike,
-    family: Callable[..., SelectionLike],
+    selection: SelectionOption,
+    family: Callable[..., SelectionOption],
     start: ArrayLike,
     *,
     draws: int = 256,
@@ -241,7 +239,7 @@ def tune_approximation(
     problem, points = _draws_of(fit)
     points = points[np.unique(np.linspace(0, len(points) - 1, draws).astype(int))]
 
-    def under(selection: SelectionLike) -> Problem:
+    def under(selection: SelectionOption) -> Problem:
         own = _with_selection(problem, selection)
         # The adaptive integral costs less than a plan for so few draws, unless there are many axes.
         return replanned(own, fit.plan.recipe) if fit.plan and own.info.count_on_plans else own
