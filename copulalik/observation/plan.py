@@ -13,7 +13,7 @@ from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.cells.noise import NoiseOption
 from copulalik.likelihood.planned.nodes import TableNodes
 from copulalik.populations.checks import is_traced
-from copulalik.selection.base import Selection, as_selection, unwrapped
+from copulalik.selection.base import Selection, SelectionOption, as_selection, unwrapped
 from copulalik.selection.gates import Cut
 
 
@@ -63,8 +63,8 @@ class Plan(eqx.Module):
 
 
 def opened(
-    data: Measurements | Plan, noise: NoiseOption, selection: Any
-) -> tuple[Measurements, NoiseOption, Any, TableNodes]:
+    data: Measurements | Plan, noise: NoiseOption, selection: SelectionOption | None
+) -> tuple[Measurements, NoiseOption, SelectionOption | None, TableNodes]:
     """The table, noise and selection that a call means, and the nodes that hold for them."""
     if not isinstance(data, Plan):
         return data, noise, selection, TableNodes()

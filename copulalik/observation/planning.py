@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +24,7 @@ from copulalik.likelihood.support import has_fixed_support
 from copulalik.observation.observed import Observed
 from copulalik.observation.plan import Plan
 from copulalik.populations.checks import is_traced
+from copulalik.selection.base import SelectionOption
 
 _REFINEMENTS = 2
 
@@ -41,7 +41,7 @@ def plan(
     data: Measurements | Plan,
     *,
     noise: NoiseOption = None,
-    selection: Any = None,
+    selection: SelectionOption | None = None,
     accuracy: int = 1,
 ) -> Plan:
     """Place nodes tⱼ and weights wⱼ for each row, whose likelihood is then Σ wⱼ p(tⱼ).
@@ -55,8 +55,9 @@ def plan(
         population, data, noise, selection: as in `log_likelihood`. They must not be traced.
         accuracy: 1, 2, 3, ...; each step takes more nodes, which reach farther.
     """
-    options = {"noise": noise, "selection": selection, "accuracy": accuracy}
-    observed = Observed(population, data, method="exact", **options)
+    observed = Observed(
+        population, data, method="exact", noise=noise, selection=selection, accuracy=accuracy
+    )
     if is_traced(observed):
         raise TypeError("A plan is made once, outside jit, grad and vmap. Pass it in as the data.")
     observed.check_rows()

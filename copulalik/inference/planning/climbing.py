@@ -7,9 +7,10 @@ counts only if a fresh plan at its end confirms the gain.
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from copulalik._jax import programs
 from copulalik.inference import progress
@@ -121,7 +122,7 @@ class Climber:
 
     def starting_points(
         self,
-        init: Mapping[str, Any] | None,
+        init: Mapping[str, ArrayLike] | None,
         count: int,
         rng: np.random.Generator,
         prepare: Callable[[Problem], None] = lambda _: None,

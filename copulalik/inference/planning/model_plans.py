@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -101,12 +100,12 @@ def _unconstrained(problem: Problem, draws: Mapping[str, ArrayLike]) -> np.ndarr
 
 def plans_at_mode(
     model: Callable[..., object],
-    *args: Any,
+    *args: object,
     init: Mapping[str, ArrayLike] | None = None,
     starts: int | None = None,
     seed: int = 0,
     progress: bool = True,
-    model_kwargs: Mapping[str, Any] | None = None,
+    model_kwargs: Mapping[str, object] | None = None,
 ) -> ModelPlans:
     """Find the posterior mode of `model(*args)`, and plan its tables for draws about it.
 

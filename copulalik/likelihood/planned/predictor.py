@@ -58,13 +58,14 @@ def traced(form: Form) -> Form:
     dtype, unravel = jnp.zeros(()).dtype, []
 
     def flat_response(x: Array, *entries: Array) -> Array:
-        own = RegressionForm(None, *rebuild(list(entries)), form.shape, form.form_of)
+        function, covariates = rebuild(list(entries))
+        own = RegressionForm(None, function, covariates, form.shape, form.form_of)
         flat, restore = ravel_pytree(own._response(x))
         unravel.append(restore)
         return flat
 
-    examples = jnp.zeros(1, dtype), *(jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in arrays)
-    evaluate, closed, _ = hoist(flat_response, *examples)
+    examples = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in arrays]
+    evaluate, closed, _ = hoist(flat_response, jnp.zeros(1, dtype), *examples)
     dtypes = [a.dtype for a in closed]  # not the arrays: they may be traced
 
     def response(x: Array, inputs: Sequence[Array]) -> Form:
@@ -73,9 +74,8 @@ def traced(form: Form) -> Form:
             found = unravel[0](evaluate(constants, x, *inputs[len(dtypes) :]))
         return jax.tree.map(lambda a: a.astype(x.dtype) if a.dtype == dtype else a, found)
 
-    return TracedRegression(
-        form.predictors, response, (*closed, *map(PerRow, arrays)), form.shape, form.form_of
-    )
+    inputs = *closed, *jax.tree.map(PerRow, arrays)
+    return TracedRegression(form.predictors, response, inputs, form.shape, form.form_of)
 
 
 def _landmarks(_: None, form: RegressionForm, table: Row) -> tuple[Marginal, list[Array | None]]:
