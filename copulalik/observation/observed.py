@@ -290,8 +290,9 @@ class Observed(dist.Distribution):
 
     def _log_total(self) -> Array:
         """The sum of `log_prob` at the table's own values. Only its first derivative is valid."""
-        form = form_of(self.population, len(self.data))
-        total = form.log_table_sum(self.data) if self.selection is None else None
+        total = None
+        if self.selection is None and not any(self.data.layout.noisy):  # spares tracing the form
+            total = form_of(self.population, len(self.data)).log_table_sum(self.data)
         return self.log_prob(self.data.value).sum() if total is None else total
 
     def _log_rows(self, data: Measurements) -> Array:

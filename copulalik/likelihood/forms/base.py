@@ -93,7 +93,7 @@ class Form(eqx.Module):
         return None
 
     def log_table_sum(self, data: Measurements) -> Scalar | None:
-        """The weighted sum over the rows, where that alone is faster to find; otherwise None.
+        """The weighted sum over a table without errors, where that alone is faster; or None.
 
         Only its first derivative need be valid, which is all that a fit takes.
         """
