@@ -174,6 +174,8 @@ def _before_rows(one: Var | Literal, other: Var | Literal) -> int:
 
 
 def _equal(one: object, other: object, lengths: Lengths) -> bool:
+    if one is other:  # as for a jitted function that sees no rows
+        return True
     if isinstance(one, Jaxpr | ClosedJaxpr) and isinstance(other, Jaxpr | ClosedJaxpr):
         return _match(one, other, lengths)
     if isinstance(one, tuple) and isinstance(other, tuple):

@@ -60,8 +60,9 @@ class Skeleton:
                 parts.add((site["fn"], site["value"]), batched=True)
                 parts.add(site["scale"])
             elif site["type"] == "sample":
-                parts.add((site["fn"], site["scale"], site["is_observed"]))
-                pooled.append(sites.log_density(site))
+                parts.add((site["fn"], site["value"], site["scale"], site["is_observed"]))
+                if not parts.complete:  # a library's density follows from its description
+                    pooled.append(sites.log_density(site))
             elif site["type"] == "param":
                 parts.add((site["args"], site["kwargs"].get("constraint")))
         pooled += parts.pooled

@@ -143,6 +143,19 @@ def test_models_that_lower_to_the_same_text_are_told_apart():
     assert len(set(keys)) == 3
 
 
+def test_every_part_of_a_prior_or_a_plain_site_enters_the_key():
+    def key(prior, value=Y):
+        def model():
+            numpyro.sample("y", dist.Normal(numpyro.sample("m", prior)), obs=value)
+
+        return Problem(model).info.key
+
+    priors = [dist.Normal(0.0, 1.0), dist.Normal(0.0, 2.0), dist.Laplace(0.0, 1.0)]
+    priors += [priors[0].mask(False), dist.Normal(np.array(0.5)), dist.Normal(np.array(1.5))]
+    assert len({*map(key, priors), key(priors[0], Y + 1e-9)}) == len(priors) + 1
+    assert key(dist.Normal(0.0, 1.0)) == key(priors[0])
+
+
 class Own(dist.Normal):
     pass
 
@@ -160,6 +173,7 @@ def test_code_that_no_trace_shows_is_never_stored():
         return Problem(model_of(population, **options), given(32)).info.digest
 
     assert digest(line) and digest(line, noise="student-t(4)")
+    assert digest(line, selection=cl.Truncation({"y": -20.0}))
     assert not digest(lambda b, *_: Own(b[0]))
     assert not digest(lambda b, *_: dist.Normal(doubled(b[0])))
     assert not digest(lambda b, *_: dist.Normal(b[0]), noise=lambda t, e: dist.Normal(t, e))
