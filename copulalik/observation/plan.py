@@ -24,6 +24,7 @@ class Plan(eqx.Module):
 
     Attributes:
         data, noise, selection: what it was made for.
+        nodes: the true values and their log weights.
         reason: why it has no nodes, and so is evaluated as the plain table is; otherwise None.
     """
 

@@ -27,6 +27,9 @@ _UNPLANNED = "a closed form serves, or no plan can"
 class ModelPlans(Mapping[str, Plan]):
     """A `Plan` for each `observe` site, by its name. Pass them to the model for its tables.
 
+    Args:
+        start: the mode and its plan, as `plans_at_mode` finds them.
+
     Attributes:
         mode: the parameters at the mode, as NumPyro's `init_to_value(values=...)` takes them.
     """
@@ -109,7 +112,10 @@ def plans_at_mode(
 ) -> ModelPlans:
     """Find the posterior mode of `model(*args)`, and plan its tables for draws about it.
 
-    The arguments are those of `nuts`. Call `.check(draws)` on the result after sampling.
+    Call `.check(draws)` on the result after sampling.
+
+    Args:
+        model, *args, init, starts, seed, progress, model_kwargs: as in `nuts`.
     """
     starts = (1 if init else 4) if starts is None else starts
     checks.require_counts(1, starts=starts)
