@@ -13,6 +13,7 @@ if jaxlib.__version__.startswith("0.10."):
     # Its older code generator halves the time spent compiling. Later versions refuse the flag.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler reads them
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and frequent sweeps slow it
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["COPULALIK_CACHE"] = "off"  # the commands would write to the user's cache folder
@@ -20,6 +21,18 @@ os.environ["COPULALIK_CACHE"] = "off"  # the commands would write to the user's 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile all tests as for a user")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """For a few rows, compiling is the whole cost, and most of that is LLVM's optimiser."""
+    wanted = item.config.getoption("--optimised") or item.get_closest_marker("optimised")
+    if "jax_disable_most_optimizations" in jax.config.values:
+        jax.config.update("jax_disable_most_optimizations", not wanted)
 
 
 def existing(folder, what):

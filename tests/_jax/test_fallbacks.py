@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from numpy.testing import assert_allclose
 
 import copulalik as cl
@@ -66,7 +65,7 @@ def assert_rows_are_right():
     def total(p):
         return map_rows(lambda x, _: jnp.sin(p * x[::-1]).sum(), X.reshape(4, 2), chunk=2).sum()
 
-    found = quick_jit(jax.value_and_grad(total))(2.0)
+    found = jax.jit(jax.value_and_grad(total))(2.0)
     assert_allclose(found, [np.sin(2 * X).sum(), (X * np.cos(2 * X)).sum()])
 
 
@@ -111,7 +110,7 @@ def test_both_backends_give_one_adaptive_likelihood(monkeypatch):
             return cl.log_likelihood(population, data, method="exact").sum()
 
         try:
-            return quick_jit(jax.value_and_grad(total))(0.5)
+            return jax.jit(jax.value_and_grad(total))(0.5)
         finally:
             jax.clear_caches()  # traced functions remember their backend
 

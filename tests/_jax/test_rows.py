@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from compiling import quick_jit
 from jax import lax
 from numpy.testing import assert_allclose
 
@@ -76,7 +75,7 @@ def with_gradient(over_rows):
         values, pull = jax.vjp(over_rows, p, x)
         return values, *pull(np.arange(11.0))
 
-    return quick_jit(both)(SHARED, TABLE)
+    return jax.jit(both)(SHARED, TABLE)
 
 
 @cache
@@ -135,7 +134,7 @@ def test_hessians_keep_custom_derivatives_and_tables_can_be_mapped():
 
     tables = np.stack([TABLE, 2 * TABLE])
     for transform in (jax.hessian, jax.grad):
-        found, wanted = (quick_jit(jax.vmap(transform(f), (None, 0))) for f in (total, plain))
+        found, wanted = (jax.jit(jax.vmap(transform(f), (None, 0))) for f in (total, plain))
         assert_allclose(found(SHARED, tables), wanted(SHARED, tables), rtol=1e-8)
     assert_allclose(total(SHARED, TABLE), plain(SHARED, TABLE))
 

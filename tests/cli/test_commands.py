@@ -8,7 +8,6 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from compiling import unoptimised
 
 import copulalik as cl
 from copulalik import cli
@@ -56,7 +55,6 @@ def test_help_has_an_example(run, command):
         ),
     ],
 )
-@unoptimised()
 def test_json_plot_and_save(run, line, picture, start):
     status, out, err = run(f"{line} --json --plot {picture} --save kept")
     assert status == 0 and Path(picture).read_bytes().startswith(start)

@@ -8,7 +8,6 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import scipy.stats as st
-from compiling import unoptimised
 from numpy import inf, nan
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import quad
@@ -29,12 +28,6 @@ MIXTURES = {  # shapes, and the density at 0.3
     "gamma_lognorm": ((2, 0.5, 0.7, 0.2), 0.3043506761),
     "gamma_gamma": ((2, 1.5, 0.7, 0.2), 0.3152867857),
 }
-
-
-@pytest.fixture(scope="module", autouse=True)
-def quick_compiling():
-    with unoptimised():
-        yield
 
 
 def observed(table, **options):

@@ -6,7 +6,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -17,7 +16,7 @@ def test_the_negative_hypergeometric_equals_scipy():
     counts = np.arange(-1, 113)
     for arguments in [(150, 110, 20), (500, 400, 100), (5, 0, 2)]:
         law, theirs = cl.NegativeHypergeometric(*arguments), stats.nhypergeom(*arguments)
-        found = quick_jit(cl.NegativeHypergeometric.log_prob)(law, counts)
+        found = jax.jit(cl.NegativeHypergeometric.log_prob)(law, counts)
         assert_allclose(found, theirs.logpmf(counts), 1e-10, 1e-12)
         assert_allclose([law.mean, law.variance], theirs.stats())
     with pytest.raises(ValueError, match="more failures"):

@@ -4,7 +4,6 @@ import itertools
 
 import jax
 import numpy as np
-from compiling import quick_jit
 from likelihood import brute
 from numpy.testing import assert_allclose
 
@@ -38,7 +37,7 @@ def with_gradient(function):
         values, pull = jax.vjp(lambda p: function(p, data), params)
         return values, pull(jax.numpy.ones_like(values))[0]
 
-    compiled = quick_jit(both)
+    compiled = jax.jit(both)
     return lambda params, data: tuple(map(np.asarray, compiled(np.asarray(params, float), data)))
 
 

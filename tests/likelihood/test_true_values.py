@@ -1,9 +1,9 @@
 """The true values and mixture components, given the data."""
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from likelihood import brute
 from likelihood.adaptive.test_two_variables import LAWS, axis_of
 from likelihood.tables import correlation, every_mix
@@ -40,7 +40,7 @@ def test_summaries_and_draws_equal_brute_force():
 
 def test_one_normal_variable_shrinks_towards_its_population():
     data = cl.Measurements([3.0, np.nan], [1.0, 0.0], upper=[np.nan, 1.0])
-    found = quick_jit(lambda data: cl.true_values(dist.Normal(1.0, 2.0), data, draws=50))(data)
+    found = jax.jit(lambda data: cl.true_values(dist.Normal(1.0, 2.0), data, draws=50))(data)
     assert_allclose(found.mean[:, 0], [2.6, 1 - 2 * np.sqrt(2 / np.pi)], atol=1e-3)
     assert_allclose(found.sd[:, 0], [np.sqrt(0.8), 2 * np.sqrt(1 - 2 / np.pi)], atol=1e-3)
     assert (found.draws[:, 1] <= 1).all()
@@ -51,7 +51,7 @@ def test_membership_follows_bayes_rule():
     truth = cl.Mixture([0.8, 0.2], [dist.Normal(0.0, 0.8), dist.Normal(3.0, 0.8)])
     law = stats.norm([0, 3])
     joint = np.array([law.pdf(0), law.pdf(3), law.sf(2), [1, 1]]) * [0.8, 0.2]
-    found = quick_jit(cl.membership)(truth, data)
+    found = jax.jit(cl.membership)(truth, data)
     assert_allclose(found, joint / joint.sum(1, keepdims=True), rtol=1e-9)
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import scipy.stats as st
-from compiling import unoptimised
 from matplotlib.collections import PolyCollection
 from matplotlib.contour import ContourSet
 from matplotlib.path import Path
@@ -19,12 +18,6 @@ import copulalik as cl
 from copulalik import plots
 from copulalik.plots import cells, density
 from copulalik.plots.checking import turnbull_cdf
-
-
-@pytest.fixture(scope="module", autouse=True)
-def quick_compiling():
-    with unoptimised():
-        yield
 
 
 def drawn(ax, label):

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from compiling import quick_jit
 from populations.cases import CASES, between, moved
 from populations.precise import DIGITS, expansion, log_tails
 from scipy.special import ndtri_exp
@@ -34,7 +33,7 @@ def scores(name):
 def compiled(name):
     """Everything at the quantiles of z, for the marginal in other units."""
 
-    @quick_jit
+    @jax.jit
     def evaluate(parameters, z, unit=1.0):
         marginal = as_marginal(moved(CASES[name].build(*parameters), 0.0, unit))
         t = marginal.locate(z)
@@ -136,7 +135,7 @@ def test_first_and_second_derivatives(name):
         return (gradient := jax.jacrev(outputs)(*args)), gradient
 
     change = np.zeros(rows.shape[1] + 1)
-    hessians, gradients = quick_jit(jax.jacfwd(twice, has_aux=True))(change, rows, t, upper, gap, z)
+    hessians, gradients = jax.jit(jax.jacfwd(twice, has_aux=True))(change, rows, t, upper, gap, z)
     for row in range(len(t)):
 
         def reference(*p, row=row):
@@ -172,7 +171,7 @@ def test_float32_is_finite_and_close_in_the_bulk(name):
         return results.sum(), results
 
     with jax.enable_x64(False):
-        gradient, got = quick_jit(jax.grad(total, (0, 1), has_aux=True))(case.parameters, t)
+        gradient, got = jax.jit(jax.grad(total, (0, 1), has_aux=True))(case.parameters, t)
     assert got.dtype == np.float32
     assert all(np.isfinite(x).all() for x in (got, *jax.tree.leaves(gradient)))
     expected = np.vstack([plain["log_prob"], plain["tails"]])
@@ -200,7 +199,7 @@ def landmark_cases():
 
 @table({"gamma", "beta", "Student-t"}, landmark_cases())
 def test_landmarks_meet_their_stated_accuracy(name):
-    @quick_jit
+    @jax.jit
     def reached(parameters, z):
         shape = as_marginal(CASES[name].build(*parameters)).parts[0].shape
         return shape.score(shape.landmarks(z))

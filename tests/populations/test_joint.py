@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from numpy.testing import assert_allclose
 from numpyro.distributions.transforms import biject_to
 from scipy import integrate, stats
@@ -14,8 +13,8 @@ from copulalik.populations.mixture import Mixture
 
 CORR = np.array([[1.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 1.0]])
 PAIR = [dist.Normal(), dist.Normal()]
-log_prob = quick_jit(lambda population, value: population.log_prob(value))
-sample = quick_jit(lambda population: population.sample(jax.random.key(0), (20_000,)))
+log_prob = jax.jit(lambda population, value: population.log_prob(value))
+sample = jax.jit(lambda population: population.sample(jax.random.key(0), (20_000,)))
 
 
 def inflated(weight):
@@ -41,7 +40,7 @@ def test_log_prob_with_parameters_in_each_row():
 
 def test_normal_marginals_far_out_and_their_gradient():
     t = np.array([45.0, -30.0])
-    value, slope = quick_jit(jax.value_and_grad(lambda r: Copula(PAIR, r).log_prob(t)))(0.5)
+    value, slope = jax.jit(jax.value_and_grad(lambda r: Copula(PAIR, r).log_prob(t)))(0.5)
     exact = lambda r: stats.multivariate_normal(cov=[[1, r], [r, 1]]).logpdf(t)  # noqa: E731
     assert_allclose([value, slope], [exact(0.5), (exact(0.5 + 1e-6) - exact(0.5 - 1e-6)) / 2e-6])
 
@@ -64,9 +63,9 @@ def test_point_masses_in_two_variables():
     def summed(w):
         return Copula([*map(inflated, w), dist.Normal()], CORR).log_prob(t).sum()
 
-    total = quick_jit(summed)
+    total = jax.jit(summed)
     steps = [(total(weights + h) - total(weights - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
-    assert_allclose(quick_jit(jax.grad(summed))(weights), steps, rtol=1e-6)
+    assert_allclose(jax.jit(jax.grad(summed))(weights), steps, rtol=1e-6)
 
 
 def test_copula_draws_have_the_marginals_and_the_correlation():
@@ -85,7 +84,7 @@ def test_mixture_with_a_point_mass_and_weights_in_each_row():
     assert_allclose(np.exp(log_prob(mixture, np.array([[0.0], [2.0], [-1.0]]))), expected)
     draws = np.asarray(sample(mixture))
     assert_allclose((draws == 0).mean(0), weight, atol=0.012)
-    mean, variance = quick_jit(lambda m: (m.mean, m.variance))(mixture)
+    mean, variance = jax.jit(lambda m: (m.mean, m.variance))(mixture)
     assert_allclose([mean, variance], [1 - weight, 1 - weight**2])
     assert_allclose(draws.mean(0), mean, atol=0.03)
 
@@ -103,7 +102,7 @@ def test_mixture_of_populations():
 def test_a_sampler_can_move_within_the_support():
     marginals = [dist.Normal(), dist.Pareto(2.0, 1.0), dist.Uniform(1.0, 3.0)]
 
-    @quick_jit
+    @jax.jit
     def there_and_back(free):
         transform = biject_to(Copula(marginals).support)
         t = transform(free)

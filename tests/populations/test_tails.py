@@ -6,7 +6,6 @@ import mpmath as mp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from numpy.testing import assert_allclose
 from populations.cases import CASES, between
 from populations.precise import expansion
@@ -35,7 +34,7 @@ def test_hard_intervals_with_gradients_and_hessians(name):
         value, gradient = jax.value_and_grad(mass)(x)
         return gradient, (value, gradient)
 
-    expand = quick_jit(jax.jacfwd(twice, has_aux=True))
+    expand = jax.jit(jax.jacfwd(twice, has_aux=True))
     for point, expected in SPOTS[name]:
         point = np.array(point, float)
         hessian, (value, gradient) = expand(point)
@@ -89,7 +88,7 @@ def test_a_mixture_with_a_point_mass(kind):
 
     lower, upper = np.array([[1.0, 1.0, 0.0, 1.5], [1.0, 2.0, 1.0, 2.0]])
     masses = 0.7 * (smooth.cdf(upper) - smooth.cdf(lower)) + 0.3 * (lower <= 1)
-    got = quick_jit(lambda m: m.log_interval(lower, upper))(as_marginal(mixture))
+    got = jax.jit(lambda m: m.log_interval(lower, upper))(as_marginal(mixture))
     assert_allclose(np.exp(got), masses, rtol=1e-12)
 
 
@@ -97,7 +96,7 @@ def test_the_weight_of_a_point_mass_has_a_gradient():
     def log_below(weight, t):
         return log_cdf(Mixture([weight, 1 - weight], [dist.Delta(0.0), dist.Exponential(1.0)]), t)
 
-    slopes = quick_jit(jax.vmap(jax.grad(log_below), (None, 0)))(0.2, np.array([-1.0, 0.0, 1.0]))
+    slopes = jax.jit(jax.vmap(jax.grad(log_below), (None, 0)))(0.2, np.array([-1.0, 0.0, 1.0]))
     assert_allclose(slopes, [0, 5, 1 / (np.e - 0.8)])
 
 
@@ -112,14 +111,14 @@ def test_an_expanded_distribution_keeps_its_tails_and_shape():
 
 
 def test_a_traced_negative_scale_is_not_a_mirror_image():
-    assert jnp.isnan(quick_jit(lambda scale: log_cdf(dist.Normal(0.0, scale), 1.0))(-1.0))
+    assert jnp.isnan(jax.jit(lambda scale: log_cdf(dist.Normal(0.0, scale), 1.0))(-1.0))
 
 
 def test_a_traced_infinite_truncation_bound():
     def log_below(loc, high):
         return log_cdf(dist.TruncatedNormal(loc, 1.0, low=0.0, high=high), 1.5)
 
-    value, (slope, idle) = quick_jit(jax.value_and_grad(log_below, (0, 1)))(0.5, INF)
+    value, (slope, idle) = jax.jit(jax.value_and_grad(log_below, (0, 1)))(0.5, INF)
     law = CASES["normal above"].law
     want, (gradient,), _ = expansion(lambda m: [mp.log(law(m, 1, 0)(mp.mpf(1.5))[1])], [0.5])
     assert_allclose([value, slope, idle], [*want, *gradient, 0], rtol=1e-10)

@@ -10,7 +10,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from compiling import unoptimised
 from numpy.testing import assert_allclose, assert_array_equal
 from results.saved_fits import BUILDERS, FOLDER, outcome, own_model, table
 
@@ -45,7 +44,6 @@ def test_saving_again_changes_nothing(saved, name, tmp_path):
 
 
 @pytest.mark.slow
-@unoptimised()
 def test_a_fit_with_many_options_is_rebuilt_in_single_precision_mode(tmp_path):
     with jax.enable_x64(False):
         options = {"priors": {"slope": dist.TruncatedNormal(1.0, 2.0, low=0.0)}, "inference": "map"}

@@ -4,7 +4,6 @@ import functools
 
 import jax
 import numpy as np
-from compiling import quick_jit
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.stats import qmc
@@ -57,12 +56,12 @@ def brute(true, data, chance):
 
 def run(function, *args):
     """`function(*args)`, compiled briefly. The arguments are traced, as in a fit."""
-    return jax.device_get(quick_jit(function)(*args))
+    return jax.device_get(jax.jit(function)(*args))
 
 
 def with_slope(rows_at, at, data, step=1e-5):
     """The rows' values, after checking their gradient against differences."""
-    both = quick_jit(lambda p, data: jax.jvp(lambda p: rows_at(p, data), (p,), (1.0,)))
+    both = jax.jit(lambda p, data: jax.jvp(lambda p: rows_at(p, data), (p,), (1.0,)))
     (values, slopes), above, below = (both(at + shift, data) for shift in (0, step, -step))
     assert_allclose(slopes, (above[0] - below[0]) / (2 * step), rtol=1e-4, atol=1e-5)
     return np.asarray(values)

@@ -5,7 +5,6 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from compiling import quick_jit
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -28,7 +27,7 @@ def test_the_reported_variance_is_the_scatter_over_injection_sets():
     # Padding with weightless objects gives every set one shape.
     x = WIDE.rvs((600, 2000), random_state=0)
     sets = [cl.Injections(own, np.where(own > 0.5, WIDE.logpdf(own), 1e3), True) for own in x]
-    totals, variances = quick_jit(jax.vmap(of_set))(jax.tree.map(lambda *a: np.stack(a), *sets))
+    totals, variances = jax.jit(jax.vmap(of_set))(jax.tree.map(lambda *a: np.stack(a), *sets))
     exact = stats.truncnorm.logpdf(DATA.value, 0.5, np.inf).sum()
     assert_allclose(np.var(totals, ddof=1), np.mean(variances), rtol=3 * np.sqrt(2 / 600))
     assert abs(totals.mean() - exact) < 3 * totals.std() / np.sqrt(600) + variances.mean() / 100
@@ -71,5 +70,5 @@ def test_a_simulated_survey_follows_its_selection_and_gives_injections():
 def test_mock_rows_are_drawn_until_they_are_selected():
     cut = np.tile([0.0, 2.0], 1000)
     observed = cl.Observed(POPULATION, cl.Measurements(cut + 1), selection=cl.Truncation(cut))
-    values = np.asarray(quick_jit(observed.sample)(jax.random.key(0)))[:, 0]
+    values = np.asarray(jax.jit(observed.sample)(jax.random.key(0)))[:, 0]
     assert stats.kstest(stats.norm.sf(values) / stats.norm.sf(cut), "uniform").pvalue > 1e-3

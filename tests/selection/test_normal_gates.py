@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 from selection.surveys import brute, correlated, run, table, with_slope
@@ -103,7 +102,7 @@ def test_equal_and_unequal_errors_share_one_program():
     def rows(data):
         return cl.log_likelihood(dist.Normal(0.0, 1.0), data, selection=cl.Truncation(0.5))
 
-    compiled = quick_jit(rows)
+    compiled = jax.jit(rows)
     for error in ([0.3, 0.3, 0.3], [0.3, 0.3, 0.9]):
         for value in ([1.0, 2.0, 0.7], [1.0, np.nan, 0.7]):
             law = stats.norm(0, np.hypot(1, error))

@@ -6,7 +6,6 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from compiling import unoptimised
 
 import copulalik as cl
 
@@ -18,7 +17,6 @@ def kelly(data_dir):
     return cl.read(data_dir / "kelly_censored.csv", ["x", "y"])
 
 
-@unoptimised()
 def test_maximum_of_the_censored_line(kelly):
     fit = cl.regress(kelly, "x", "y", inference="mle")
     np.testing.assert_allclose(
@@ -48,7 +46,6 @@ def test_two_components_under_kellys_priors_match_linmix(kelly, inference):
         ("anticorrelated", (0.1700, 1.0329, 1.0460), -1143.032),
     ],
 )
-@unoptimised()
 def test_feldmanns_figure_4(data_dir, name, line, log_likelihood):
     data = cl.read(data_dir / f"line_{name}.csv", ["x", "y"])
     fit = cl.regress(data, "x", "y", predictors=dist.Uniform(-1.5, 1.5), inference="mle")
@@ -56,7 +53,6 @@ def test_feldmanns_figure_4(data_dir, name, line, log_likelihood):
     assert fit.log_likelihood == pytest.approx(log_likelihood, abs=6e-4)
 
 
-@unoptimised()
 def test_atrazine_as_survreg_fits_it(data_dir):
     columns = {"AtraConc": {"value": "AtraConc", "is_upper": "AtraCen"}}
     x = ["Area", "Applic", "PctCorn", "SoilGp", "Temp", "Precip", "Dyplant", "Pctl"]
@@ -80,7 +76,6 @@ def test_atrazine_as_survreg_fits_it(data_dir):
         (4.0, (7.9010, -0.1776, 0.5323, -1.6163, 0.3242, -2.2070, 2.0723)),
     ],
 )
-@unoptimised()
 def test_affairs_as_tobit_fits_them(data_dir, ceiling, expected):
     x = ["age", "yearsmarried", "religiousness", "occupation", "rating"]
     table = pd.read_csv(data_dir / "Affairs.csv")[[*x, "affairs"]].astype(float)

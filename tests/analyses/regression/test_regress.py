@@ -4,7 +4,6 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from compilations import count_compilations
-from compiling import unoptimised
 from scipy import stats
 
 import copulalik as cl
@@ -167,7 +166,6 @@ def test_true_values_match_reweighted_draws_from_the_population(posterior):
         )
 
 
-@unoptimised()
 def test_priors_and_fixed_values_replace_the_defaults():
     priors = {"scatter": dist.LogNormal(np.log(0.9), 0.001), "intercept": dist.Uniform(3.0, 4.0)}
     with pytest.warns(cl.FitWarning, match="boundary of 'intercept'"):
@@ -176,7 +174,6 @@ def test_priors_and_fixed_values_replace_the_defaults():
 
 
 @pytest.mark.slow
-@unoptimised()
 def test_bic_finds_two_clumps():
     x = np.random.default_rng(1).normal(np.repeat([0.0, 5.0], 40), 0.5)
     fit = cl.regress(line_table(x=x), "x", "y", components="bic", inference="mle")
@@ -187,7 +184,6 @@ def test_bic_finds_two_clumps():
 @pytest.mark.parametrize(
     "robust", [{"outliers": True}, pytest.param({"scatter": "student_t"}, marks=pytest.mark.slow)]
 )
-@unoptimised()
 def test_robust_fits_shrug_off_outliers(best, robust):
     data = line_table()
     bad, value = np.argsort(-data.value[:, 0])[:10:2], data.value.copy()

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from likelihood import brute
 from likelihood.tables import assert_gradient, each_row, table_of, with_gradient
 from numpy.testing import assert_allclose
@@ -64,7 +63,7 @@ def test_closed_densities(ours, theirs):
     rng = np.random.default_rng(0)
     data = table_of([brute.random_cells(rng, theirs, rng.normal(size=30), "v" * 30)])
     expected = [brute.log_cell(theirs, *brute.cell_of(data, i, 0)) for i in range(30)]
-    assert_allclose(quick_jit(cl.log_likelihood)(ours, data), expected, atol=1e-9)
+    assert_allclose(jax.jit(cl.log_likelihood)(ours, data), expected, atol=1e-9)
 
 
 def test_a_vanishing_error_gives_the_exact_cell():
@@ -97,14 +96,14 @@ def test_a_point_mass_with_and_without_errors():
         0.7 * sharp.pdf(2),
         0.3 + 0.7 * sharp.cdf(1),
     ]
-    assert_allclose(quick_jit(cl.log_likelihood)(truth, data), np.log(expected), rtol=1e-10)
+    assert_allclose(jax.jit(cl.log_likelihood)(truth, data), np.log(expected), rtol=1e-10)
 
 
 @slow
 def test_convolved_is_the_exponentially_modified_normal():
     ours, theirs = cl.Convolved(dist.Gamma(1.0, 0.5), 0.8), stats.exponnorm(2 / 0.8, 0, 0.8)
     y, p = np.array([-3.0, 0.0, 2.0, 40.0]), np.array([1e-6, 0.3, 0.999])
-    found = quick_jit(lambda d: (d.log_prob(y), d.log_cdf(y), d.log_sf(y), d.icdf(p)))(ours)
+    found = jax.jit(lambda d: (d.log_prob(y), d.log_cdf(y), d.log_sf(y), d.icdf(p)))(ours)
     expected = theirs.logpdf(y), theirs.logcdf(y), theirs.logsf(y), theirs.ppf(p)
     for values in zip(found, expected, strict=True):
         assert_allclose(*values, atol=1e-6)
@@ -114,7 +113,7 @@ def test_convolved_is_the_exponentially_modified_normal():
 def test_convolved_normal_far_out():
     ours = cl.Convolved(dist.Normal(1.0, 3.0), dist.Normal(0.5, 4.0))
     y = np.array([-np.inf, -200, 1.5, 300, np.inf])
-    below, above = quick_jit(lambda d: (d.log_cdf(y), d.log_sf(y)))(ours)
+    below, above = jax.jit(lambda d: (d.log_cdf(y), d.log_sf(y)))(ours)
     assert_allclose(below, special.log_ndtr((y - 1.5) / 5), rtol=1e-10, atol=1e-300)
     assert_allclose(above, special.log_ndtr((1.5 - y) / 5), rtol=1e-10, atol=1e-300)
     with pytest.raises(ValueError, match="negative"):

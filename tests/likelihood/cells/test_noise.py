@@ -1,9 +1,9 @@
 """Error laws other than the normal."""
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from likelihood import brute
 from likelihood.tables import assert_gradient, correlation, each_row, with_gradient
 from numpy.testing import assert_allclose
@@ -84,7 +84,7 @@ def test_correlated_laplace_errors_are_joined_by_a_gaussian_copula():
     error_corr = correlation(np.array(-0.6))
     data = cl.Measurements(value, 0.3, upper=upper, error_corr=error_corr)
     truth = cl.Copula([dist.LogNormal(0, 0.8)] * 2, correlation(np.array(0.5)))
-    found = quick_jit(lambda data: cl.log_likelihood(truth, data, noise="laplace"))(data)
+    found = jax.jit(lambda data: cl.log_likelihood(truth, data, noise="laplace"))(data)
     for i, marks in enumerate([(0.7, 1.5), (2.0, 0.9)]):
         axes = [brute.true_nodes(stats.lognorm(0.8), [y], 6, 0.1) for y in marks]
         x, y = ((mark - axis[1]) / 0.3 for mark, axis in zip(marks, axes, strict=True))

@@ -6,7 +6,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -51,7 +50,7 @@ def test_wide_exact_rows_and_their_derivatives(wide):
             gradient, (p,), (p,)
         )
 
-    values, slopes, (gradient, bend) = quick_jit(all_orders)(at, data)
+    values, slopes, (gradient, bend) = jax.jit(all_orders)(at, data)
 
     def slope(p, direction, h=1e-4):
         return (by_scipy(p + h * direction, *wide) - by_scipy(p - h * direction, *wide)) / (2 * h)
@@ -66,7 +65,7 @@ def test_wide_exact_rows_and_their_derivatives(wide):
 def test_a_mixture_of_wide_normals_equals_the_general_path(wide):
     data, corr = wide
 
-    @quick_jit
+    @jax.jit
     def rows(loc):
         parts = [dist.MultivariateNormal(loc + shift, corr) for shift in (0.0, 1.0)]
         return cl.log_likelihood(cl.Mixture([0.3, 0.7], parts), data)
@@ -84,7 +83,7 @@ def test_a_hyperplane_keeps_its_digits_far_from_the_origin():
         plane = cl.Subspace(point, normal=normal[None], scatter=0.3)
         return cl.log_likelihood(plane, data) @ np.arange(20.0)
 
-    both, tilt = quick_jit(jax.value_and_grad(total)), np.array([1.0, 2.0, -1.5])
+    both, tilt = jax.jit(jax.value_and_grad(total)), np.array([1.0, 2.0, -1.5])
     fast, general = both(tilt, np.full(3, 1e9)), both(tilt, np.full((20, 3), 1e9))
     assert_allclose(np.hstack(fast), np.hstack(general), rtol=1e-12)
 

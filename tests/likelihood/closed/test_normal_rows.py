@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from likelihood import brute
 from likelihood.tables import (
     assert_gradient,
@@ -62,7 +61,7 @@ def test_closed_form_and_its_gradient():
     compiled, params = normals("auto"), each_row(POINT, CORRELATED)
     assert_allclose(compiled(params, CORRELATED)[0], expected, rtol=0, atol=1e-10)
     assert_gradient(compiled, params, CORRELATED, 1e-7)
-    found = quick_jit(cl.log_likelihood)(dist.MultivariateNormal(MEAN, COV), CORRELATED)
+    found = jax.jit(cl.log_likelihood)(dist.MultivariateNormal(MEAN, COV), CORRELATED)
     assert_allclose(found, expected, rtol=0, atol=1e-10)
 
 
@@ -94,7 +93,7 @@ def test_three_variables_with_correlated_errors_agree_too(monkeypatch):
         columns.append((cells[0], cells[1] * np.char.islower(own), *cells[2:]))
     errors = np.array([[1, -0.5, 0.3], [-0.5, 1, 0.2], [0.3, 0.2, 1]])
     data, corr = table_of(columns, error_corr=errors), 0.6 + 0.4 * np.eye(3)
-    expected = quick_jit(cl.log_likelihood)(dist.MultivariateNormal(np.zeros(3), corr), data)
+    expected = jax.jit(cl.log_likelihood)(dist.MultivariateNormal(np.zeros(3), corr), data)
     monkeypatch.setattr(closed_forms, "is_normal_part", lambda part: False)
     truth = cl.Copula([dist.Normal()] * 3, corr)
     jax.clear_caches()
@@ -114,7 +113,7 @@ def test_marginal_and_conditional_densities_weights_and_mixtures():
         total = (cov + 0.09 * np.eye(3))[np.ix_(columns, columns)]
         return stats.multivariate_normal(np.full(len(columns), mean), total).logpdf(y[:, columns])
 
-    marginal, conditional, mixed = quick_jit(
+    marginal, conditional, mixed = jax.jit(
         lambda data: (
             cl.log_likelihood(one, data, variables=["a", "c"]),
             cl.log_likelihood(one, data, variables="a", given="c"),

@@ -5,7 +5,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 from scipy.spatial.transform import Rotation
@@ -93,7 +92,7 @@ def test_likelihood_and_gradient_match_a_dense_sum(name):
         return brute(geometry(name, q[:3]), q[3], data)
 
     q, direction = np.array([*p, scatter]), np.array([0.1, -0.7, 0.5, 0.6])
-    grad, found = quick_jit(jax.grad(rows, has_aux=True))(q)
+    grad, found = jax.jit(jax.grad(rows, has_aux=True))(q)
     assert_allclose(found, expected(q), atol=2e-6)
     step = (expected(q + 1e-5 * direction) - expected(q - 1e-5 * direction)).sum() / 2e-5
     assert_allclose(grad @ direction, step, rtol=1e-4)

@@ -8,7 +8,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
 from numpyro.distributions import constraints
@@ -133,7 +132,7 @@ def test_a_response_may_be_a_closed_form_and_may_be_missing():
         return SkewNormal(loc=x, scale=0.5, skew=1.5)
 
     data = cl.Measurements([[0.3, 1.0], [0.7, NAN]], [0.0, 0.2])
-    found = quick_jit(lambda: cl.log_likelihood(cl.Regression(dist.Normal(), response), data))()
+    found = jax.jit(lambda: cl.log_likelihood(cl.Regression(dist.Normal(), response), data))()
     seen = by_scipy(0.3, np.hypot(0.5, 0.2), 1.5).logpdf(1.0)
     assert_allclose(found, stats.norm.logpdf([0.3, 0.7]) + np.array([seen, 0]))
 
@@ -173,7 +172,7 @@ def test_a_density_serves_where_the_formula_does_not():
     population, truth, data = WithDensity(**TRUTH), by_scipy(**TRUTH), CELLS[:1]
     t = np.linspace(-8, 14, 40_001)
     expected = integrate.trapezoid(truth.pdf(t) * stats.logistic.pdf(1.0, t, 0.3), t)
-    found = quick_jit(lambda data: cl.log_likelihood(population, data, noise=dist.Logistic(0, 1)))
+    found = jax.jit(lambda data: cl.log_likelihood(population, data, noise=dist.Logistic(0, 1)))
     assert_allclose(found(data), np.log(expected), atol=1e-5)
 
 

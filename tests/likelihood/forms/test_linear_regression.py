@@ -6,7 +6,6 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from likelihood.brute import reported
 from scipy import integrate, stats
 
@@ -30,7 +29,7 @@ def mixture_line(p, df=None):
     return cl.LinearRegression(x, p[5], p[6], p[7], df=df)
 
 
-@quick_jit
+@jax.jit
 def rows_and_slopes(p, data):
     rows, slopes = jax.vmap(
         lambda d: jax.jvp(lambda p: cl.log_likelihood(mixture_line(p), data), (p,), (d,))
@@ -98,7 +97,7 @@ def test_several_predictors_and_responses_with_an_intercept_for_each_row():
     np.testing.assert_allclose(np.cov(draws.T), loading @ loading.T, rtol=0.04, atol=0.04)
 
 
-@quick_jit
+@jax.jit
 def student_rows(df, scatter, data):
     def rows(df):
         line = cl.LinearRegression(dist.Normal(0.2, 1.0), 0.5, 2.0, scatter, df=df)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from likelihood.brute import reported
 from scipy import stats
 
@@ -38,7 +37,7 @@ def parabola(p, offset):
     return cl.Regression(dist.Normal(p[0], p[1]), response, offset)
 
 
-@quick_jit
+@jax.jit
 def parabola_rows(p, step, offset, data):
     return jax.jvp(lambda p: cl.log_likelihood(parabola(p, offset), data), (p,), (step,))
 
@@ -131,7 +130,7 @@ def test_two_noisy_predictors_under_a_copula():
         given = reported(row[0], x, 0.2) * reported(row[2], x + a * x * v, np.hypot(0.5, 0.3))
         return np.log((u_weight * stats.norm.pdf(u, 0, 0.4)) @ (prior * given).sum(1))
 
-    found, slope = quick_jit(lambda a: jax.jvp(rows_at, (a,), (1.0,)))(0.5)
+    found, slope = jax.jit(lambda a: jax.jvp(rows_at, (a,), (1.0,)))(0.5)
     low, middle, high = (
         np.array([summed(0.5 + s, *own) for own in zip(rows, error, strict=True)])
         for s in (-1e-4, 0, 1e-4)

@@ -3,7 +3,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
@@ -72,7 +71,7 @@ def test_errors_match_a_dense_sum():
         return (found := cl.log_likelihood(cl.SkyCircle(*q), data)).sum(), found
 
     q, direction = np.array([10.0, 70.2, 18.0, 5.0]), np.array([0.5, -0.4, 0.3, 0.6])
-    grad, found = quick_jit(jax.grad(rows, has_aux=True))(q)
+    grad, found = jax.jit(jax.grad(rows, has_aux=True))(q)
     assert_allclose(found, brute(q, data), atol=1e-6)
     step = (brute(q + 1e-4 * direction, data) - brute(q - 1e-4 * direction, data)).sum() / 2e-4
     assert_allclose(grad @ direction, step, rtol=1e-5)

@@ -3,7 +3,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from numpy.testing import assert_allclose
 from scipy import integrate, linalg, stats
 
@@ -81,7 +80,7 @@ def test_limits_about_a_line_match_quadrature(kind):
         return (found := cl.log_likelihood(line, data)).sum(), found
 
     p = np.array([1.7, 0.4, 0.3])
-    grad, found = quick_jit(jax.grad(rows, has_aux=True))(p)
+    grad, found = jax.jit(jax.grad(rows, has_aux=True))(p)
     assert_allclose(found, expected(p), atol=1e-8)
     steps = [(sum(expected(p + h)) - sum(expected(p - h))) / 2e-5 for h in 1e-5 * np.eye(3)]
     assert_allclose(grad, steps, rtol=1e-6, atol=1e-6)
@@ -112,7 +111,7 @@ def test_limits_about_a_line_in_space(proper, kind):
 
 def test_limit_distributions_keep_their_digits():
     """Far from the relation, and where it runs along the limit's axis."""
-    rate, single = np.log(10), quick_jit(jax.value_and_grad(log_single, 1))
+    rate, single = np.log(10), jax.jit(jax.value_and_grad(log_single, 1))
     for residual, loading in [(0.5, 0.0), (0.5, 1e-9), (-3e3, 2.0), (60.0, 2.0), (-1.0, 1e5)]:
         for low, own in [(-INF, rate), (-2.0, 0.0)]:
             law = LimitLaw(*map(jnp.asarray, (low, 0.0, own, 0.0)))

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from likelihood import brute, tables
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -66,7 +65,7 @@ def test_the_ridge_sum_has_the_derivatives_of_its_formula(size):
 
     x, direction = np.random.default_rng(0).normal(size=(2, 4, size))
     both = [jax.value_and_grad(f) for f in (lambda x: log_ridge_sum(*x), formula)]
-    found, expected = quick_jit(lambda x: [jax.jvp(f, (x,), (direction,)) for f in both])(x)
+    found, expected = jax.jit(lambda x: [jax.jvp(f, (x,), (direction,)) for f in both])(x)
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), found, expected)
 
 
@@ -109,7 +108,7 @@ def test_a_plan_stands_in_for_its_table(plan):
 
 def test_other_values_never_get_the_likelihood_of_the_planned_ones(plan):
     other = MIXED.value + (np.arange(len(MIXED)) == 0)[:, None]
-    found = quick_jit(lambda value: cl.Observed(pair(PILOT), plan).log_prob(value))(other)
+    found = jax.jit(lambda value: cl.Observed(pair(PILOT), plan).log_prob(value))(other)
     assert np.isnan(found[0]) and np.isfinite(found[1:]).all()
 
 

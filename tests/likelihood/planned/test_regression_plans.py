@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from likelihood.brute import reported
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -43,7 +42,7 @@ def with_slope(population):
     def rows(p, step, plan):
         return jax.jvp(lambda p: cl.log_likelihood(population(p), plan), (p,), (step,))
 
-    return quick_jit(rows)
+    return jax.jit(rows)
 
 
 def assert_matches(found, summed, p, step, tolerance):
@@ -99,7 +98,7 @@ def test_a_plan_serves_the_populations_nearby_and_as_far_again():
     nearby = p + steps[0], p - steps[0], p + steps[1]
     data = table(ROWS, ERROR)
     cells = cl.Observed(parabola(p), data).integrands()["cells"][1]
-    form_at = quick_jit(lambda p: predictor.traced(form_of(parabola(p), len(ROWS))))
+    form_at = jax.jit(lambda p: predictor.traced(form_of(parabola(p), len(ROWS))))
     nodes = placing.place(form_at(p), cells, 3, np.dtype(float), list(map(form_at, nearby))).nodes
     plan = cl.Plan(data, (None, None), None, TableNodes(nodes))
     for at in p + 2 * steps[0], p - 2 * steps[0], p + 1.3 * steps[1]:

@@ -5,7 +5,6 @@ import functools
 import jax
 import numpy as np
 import pytest
-from compiling import quick_jit
 from likelihood import brute
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -36,7 +35,7 @@ def with_gradient():
         values, pull = jax.vjp(function, *args)
         return values, pull(jax.numpy.ones_like(values))
 
-    return quick_jit(both)
+    return jax.jit(both)
 
 
 @pytest.mark.parametrize(
@@ -65,7 +64,7 @@ def test_hessian_equals_differences_of_the_gradient(size):
         lower = jax.numpy.full(size, -inf).at[0].set(p[2])
         return cl.mvn_logcdf(p[3] * np.arange(1, size + 1), cov, lower=lower, mean=p[4])
 
-    both = quick_jit(jax.jacfwd(lambda p: (jax.grad(log_box)(p),) * 2, has_aux=True))
+    both = jax.jit(jax.jacfwd(lambda p: (jax.grad(log_box)(p),) * 2, has_aux=True))
     point = np.array([0.7, 1.1, -1.0, 0.4, 0.9])
     differences = [(both(point + h)[1] - both(point - h)[1]) / 2e-5 for h in 1e-5 * np.eye(5)]
     assert_allclose(both(point)[0], differences, rtol=1e-5, atol=1e-6)

@@ -3,7 +3,6 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from compiling import quick_jit
 from numpy.testing import assert_allclose
 from populations.precise import expansion
 from scipy import special
@@ -13,7 +12,7 @@ from copulalik.numerics.special import normal
 
 def with_derivatives(function):
     both = lambda x: (function(x), jax.grad(function)(x), jax.hessian(function)(x))  # noqa: E731
-    return quick_jit(jax.vmap(both))
+    return jax.jit(jax.vmap(both))
 
 
 def test_log_cdf_and_two_derivatives():
@@ -34,7 +33,7 @@ def test_log_cdf_at_infinity():
 def test_quantile_of_log(dtype, tolerance):
     top = np.finfo(dtype).maxexp * 0.29
     log_p = -np.r_[np.logspace(-top, top, 3000), np.linspace(0.01, 60, 3000), 0, np.inf]
-    got = quick_jit(normal.quantile_of_log)(log_p := log_p.astype(dtype))
+    got = jax.jit(normal.quantile_of_log)(log_p := log_p.astype(dtype))
     assert got.dtype == dtype
     near = log_p > -1e3  # beyond, SciPy's inverse is the less accurate: go forwards instead
     assert_allclose(got[near], special.ndtri_exp(log_p[near].astype(float)), tolerance, tolerance)
@@ -50,7 +49,7 @@ def test_quantile_undoes_log_cdf_with_its_derivatives():
 def test_mills_ratio():
     x = np.r_[0, np.logspace(-3, 8, 200)]
     expected = special.erfcx(x / np.sqrt(2)) * np.sqrt(np.pi / 2)
-    assert_allclose(quick_jit(normal.mills_ratio)(x), expected, rtol=2e-14)
+    assert_allclose(jax.jit(normal.mills_ratio)(x), expected, rtol=2e-14)
 
 
 def test_log_interval_and_two_derivatives():

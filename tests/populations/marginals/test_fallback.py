@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from compiling import quick_jit
 from numpy.testing import assert_allclose
 from numpyro.distributions import constraints, transforms
 from populations.cases import Frechet
@@ -36,7 +35,7 @@ def test_each_row_can_take_its_own_slice_of_every_leaf():
     alpha, t = np.array([1.5, 2.5, 8.0]), np.array([0.3, 5.0, 1e6])
     marginal = as_marginal(Frechet(alpha, 0.0, 2.0))
     rows = jax.tree.map(lambda x: np.broadcast_to(x, 3), marginal)
-    got = quick_jit(jax.vmap(lambda m, t: m.log_tails(t)))(rows, t)
+    got = jax.jit(jax.vmap(lambda m, t: m.log_tails(t)))(rows, t)
     law = stats.invweibull(alpha, scale=2.0)
     assert_allclose(got, [-((t / 2) ** -alpha), law.logsf(t)], rtol=1e-9)
 
@@ -75,7 +74,7 @@ def test_a_density_that_does_not_integrate_to_one():
 
     with pytest.raises(ValueError, match=r"Custom has a density that integrates to 2\.50663"):
         as_marginal(Custom(unnormalised, 1.0))
-    assert jnp.isnan(quick_jit(lambda s: as_marginal(Custom(unnormalised, s)).log_prob(0.0))(1.0))
+    assert jnp.isnan(jax.jit(lambda s: as_marginal(Custom(unnormalised, s)).log_prob(0.0))(1.0))
 
 
 @pytest.mark.parametrize(
