@@ -101,6 +101,7 @@ def test_a_subsampling_plate_scales_its_rows_up_to_the_table():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_svi_under_a_subsampling_plate_finds_the_posterior():
     guide, rate = AutoNormal(subsampled), optax.exponential_decay(0.05, 20_000, 0.01)
     svi = SVI(subsampled, guide, optax.adam(rate), Trace_ELBO())

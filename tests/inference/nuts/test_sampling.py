@@ -15,6 +15,8 @@ from copulalik import FitWarning, nuts
 from copulalik.inference.nuts import chain
 from copulalik.inference.result import diagnostics
 
+pytestmark = pytest.mark.optimised
+
 COUNTS = np.array([0, 1, 0])
 
 

@@ -117,6 +117,7 @@ def posterior(tmp_path_factory):
     return cl.nuts(model, TABLE, checkpoint=path, **SHORT), path
 
 
+@pytest.mark.optimised
 def test_draws_follow_the_posterior_of_a_grid(posterior):
     fit, (means, spreads) = posterior[0], grid_posterior()
     assert fit.plan.shift < 0.01 and not fit.divergences
@@ -132,6 +133,7 @@ def test_a_planned_run_resumes_on_the_same_plan(posterior):
     assert (resumed.draws["loc"][:, :1500] == fit.draws["loc"]).all() and not resumed.notes
 
 
+@pytest.mark.optimised
 def test_draws_that_fail_their_check_are_drawn_again(posterior, monkeypatch):
     def stale(climber, _):
         return Recipe.about(0, climber.problem.initial({"loc": 0.2, "scale": 0.12}))
@@ -262,6 +264,7 @@ def test_auto_gives_way_to_the_s_construction_where_no_plan_can_serve():
 
 
 @slow
+@pytest.mark.optimised
 def test_a_maximum_at_a_correlation_of_one_is_named_and_can_be_sampled():
     rng = np.random.default_rng(1)
     true = np.exp(rng.multivariate_normal([0, 0], [[0.5, 0.485], [0.485, 0.5]], 25))
