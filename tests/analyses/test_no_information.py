@@ -144,6 +144,7 @@ def test_empirical_marginals_ignore_rows_of_no_weight():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("inference", ["gibbs", "nuts"])
+@pytest.mark.optimised
 def test_posteriors_of_a_regression(inference):
     # Two chains may part by rounding, so the draws must be many enough to show 0.05.
     options = {"draws": 2500, "thin": 2} if inference == "gibbs" else {"draws": 10_000}

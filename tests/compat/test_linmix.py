@@ -32,6 +32,7 @@ def test_bad_arguments(options, pattern):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_chain_matches_linmixs(data_dir):
     data = read(data_dir / "kelly_censored.csv")
     x, y = np.where(data.measured, data.value, data.upper).T

@@ -56,6 +56,7 @@ def log_pair(fit, table, weight=1.0):
     return np.sum(weight * (total + np.nan_to_num(copula)))
 
 
+@pytest.mark.optimised
 def test_the_fit_has_the_papers_form_and_the_stated_likelihood():
     data = pair()
     fit = cl.fit_copula(data, "semiparametric", width="paper")
@@ -77,6 +78,7 @@ def gamma_pair(rows):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_with_many_rows_the_flexible_fit_nears_the_true_family():
     table = gamma_pair(3000)
     gamma, flexible = (cl.fit_copula(table, family) for family in ("gamma", "semiparametric"))
@@ -150,6 +152,7 @@ def test_too_few_rows_are_called_so():
 
 
 @pytest.mark.filterwarnings("ignore:The fitted marginal")
+@pytest.mark.optimised
 def test_the_marginal_is_far_closer_than_the_empirical_cdf(samples):
     fits = [cl.fit_copula(data, "semiparametric", width="paper") for data in samples]
     assert all(fit.converged for fit in fits)
@@ -161,6 +164,7 @@ def test_the_marginal_is_far_closer_than_the_empirical_cdf(samples):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sample", [0, 6, 7])  # the last two have several local maxima
+@pytest.mark.optimised
 def test_em_reaches_the_direct_maximum(samples, sample):
     direct, em = (
         cl.fit_copula(samples[sample], "semiparametric", inference=name) for name in ("mle", "em")

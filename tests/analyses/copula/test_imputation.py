@@ -123,6 +123,7 @@ def test_a_limit_with_an_error_gets_the_value_that_was_not_reported(normal, erro
     np.testing.assert_array_equal(found.table.error, data.error)
 
 
+@pytest.mark.optimised
 def test_intervals_cover_95_percent_of_hidden_cells():
     hits = []
     for seed in range(8):

@@ -62,11 +62,13 @@ def ratio_fit(data_dir):
 
 @slow
 @pytest.mark.parametrize("k", [0, 1, 2, pytest.param(3, marks=misses), 4])
+@pytest.mark.optimised
 def test_each_parameter_by_the_ratio_method(k, ratio_fit):
     assert_allclose(table_one(ratio_fit)[k], RATIO_ROW[k], rtol=3e-3)
 
 
 @slow
+@pytest.mark.optimised
 def test_table_one_by_the_ratio_method(ratio_fit, data_dir):
     fit = ratio_fit
     # Within the paper's rounding and a hundredth of a standard error.
@@ -98,6 +100,7 @@ def test_xgass_maxima(highest, data_dir):
 
 
 @slow
+@pytest.mark.optimised
 def test_xgass_by_nuts(data_dir):
     arguments = xgass_model.load(data_dir / "xGASS.csv")
     start = dict(zip(xgass_model.NAMES, xgass_model.START, strict=True))

@@ -46,6 +46,7 @@ def best():
     return cl.regress(line_table(), "x", "y", inference="mle")
 
 
+@pytest.mark.optimised
 def test_gibbs_agrees_with_nuts(posterior):
     gibbs = cl.regress(line_table(), "x", "y", inference="gibbs", **QUIET)
     assert_same_posterior(posterior, gibbs, posterior.params)
@@ -148,6 +149,7 @@ def test_predictions_shrink_a_noisy_predictor_towards_the_population(posterior):
     assert found.sd.mean() == pytest.approx(np.sqrt(variance.mean() + mean.var()), rel=0.015)
 
 
+@pytest.mark.optimised
 def test_true_values_match_reweighted_draws_from_the_population(posterior):
     found, data, rng = posterior.true_values(draws=16000), posterior.data, np.random.default_rng(0)
     p = {name: np.tile(draws.ravel()[::8], (1000, 1)) for name, draws in posterior.draws.items()}
@@ -204,6 +206,7 @@ def test_the_command(tmp_path, capsys, best):
     assert "none twice" in capsys.readouterr().err
 
 
+@pytest.mark.optimised
 def test_linmix_interface(posterior):
     data = line_table()
     (x, y), detected = np.nan_to_num(data.value, nan=1.0).T, data.measured[:, 1]

@@ -35,6 +35,7 @@ def test_hyperfit_maximum_of_a_weighted_survey(data_dir):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_sandwich_of_a_weighted_survey_is_its_bootstrap(data_dir):
     data = cl.read(data_dir / "FP6dFGS.txt", **FUNDAMENTAL_PLANE)
     with pytest.warns(cl.FitWarning, match=BIASED):
@@ -72,6 +73,7 @@ def test_black_hole_masses(m_sigma, inference, limits, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_black_hole_bootstrap_and_posterior(m_sigma):
     """Pihajoki's Table 2 has 8.43 ± 0.04, 6.70 ± 0.40 and 0.080 ± 0.008 from the bootstrap."""
     with pytest.warns(cl.FitWarning, match=BIASED):

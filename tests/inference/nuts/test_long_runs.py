@@ -11,7 +11,8 @@ import copulalik as cl
 from copulalik.inference.nuts import chain, checkpoint, starting
 
 Y = np.random.default_rng(0).normal(3.0, 2.0, 30)
-pytestmark = pytest.mark.filterwarnings("ignore::copulalik.FitWarning")  # some chains are short
+# Some chains are short.
+pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore::copulalik.FitWarning")]
 
 
 def normal(y, width=10.0):

@@ -47,6 +47,7 @@ def log_two_factors(data, i, rho, noise_rho):
 
 
 @pytest.mark.parametrize("noise_rho", [0.0, pytest.param(0.5, marks=pytest.mark.slow)])
+@pytest.mark.optimised
 def test_three_lognormals_sum_to_brute_force(noise_rho):
     size = 3
 

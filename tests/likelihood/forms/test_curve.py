@@ -154,6 +154,7 @@ def test_a_circle_piles_up_at_its_centre():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*FIGURE, "weighted", "ellipse"])
+@pytest.mark.optimised
 def test_density_integrates_to_one_and_matches_its_draws(name):
     if name == "ellipse":
         curve = cl.Ellipse([0, 1, 0], 6.0, 0.8, 1.5, inclination=50.0, node=20.0, periapsis=70.0)
@@ -179,6 +180,7 @@ def test_density_integrates_to_one_and_matches_its_draws(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FIGURE)
+@pytest.mark.optimised
 def test_the_curves_of_figure_three_are_recovered(name):
     *_, p, scatter = FIGURE[name]
     data = simulate(np.random.default_rng(3), geometry(name, p), scatter, 0.5, 1000)
@@ -194,6 +196,7 @@ def test_the_curves_of_figure_three_are_recovered(name):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_an_ellipse_in_space_is_recovered():
     truth = np.array([1.0, -2.0, 0.5, 5.0, 0.7, 0.6, 40.0, 25.0, 60.0])
     turn = Rotation.from_euler("ZXZ", truth[[7, 6, 8]], degrees=True)

@@ -26,6 +26,7 @@ def degrees(vectors):
 @pytest.mark.parametrize(
     "circle", [(5.0, 20.0, 40.0, 8.0), (100.0, 88.0, 30.0, 70.0), (0, 0, 9, 150)]
 )
+@pytest.mark.optimised
 def test_density_integrates_to_one_and_matches_its_draws(circle):
     population = cl.SkyCircle(*map(float, circle))
     longitude, latitude = np.meshgrid(np.arange(0.25, 360, 0.5), np.arange(-89.75, 90, 0.5))
@@ -90,6 +91,7 @@ def model(data, start):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("circle", [(355.0, 40.0, 25.0, 2.0), (0.0, 90.0, 12.0, 5.0)])
+@pytest.mark.optimised
 def test_circles_across_longitude_zero_and_about_the_pole_are_recovered(circle):
     rng = np.random.default_rng(0)
     polar = np.radians(rng.normal(*circle[2:], 300))
