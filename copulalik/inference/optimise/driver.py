@@ -148,9 +148,9 @@ def _best_maximum(
     if "ratio" in problem.info.methods.values() and not problem.info.closed_form:
         best = local_maxima.refine(climber.objective_of(replanned(problem, recipe)), best, rng)
         notes += (local_maxima.NOTE,)
-    elif len(ends) > 1:
+    elif len(points) > 1:
         agreeing = sum(end.point.value < best.point.value + 0.01 for end in ends)
-        notes += (f"{agreeing} of {len(ends)} starts reached this maximum.",)
+        notes += (f"{agreeing} of {len(points)} starts reached this maximum.",)
     return Found(best.point, best.curvature, best.warning, found.report, notes, found.warnings)
 
 

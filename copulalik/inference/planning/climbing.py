@@ -26,6 +26,7 @@ Result = TypeVar("Result")
 Descend = Callable[[Problem, Loss, Point], Point]
 Stepper = Callable[[Problem, Loss, Point], tuple[Point, int]]  # with its number of steps
 _MOST_PLANS = 40  # on the way from one start
+_MOST_MISLED = 4  # moves that a fresh plan does not confirm, for a search that is far behind
 _FEW_CELLS = 1000
 
 
@@ -42,7 +43,7 @@ Solve = Callable[[Problem, Loss, Point], End[Result]]
 
 
 class Maxima(NamedTuple, Generic[Result]):
-    """The ends of all searches, the best first, and what to tell of their plans."""
+    """The ends of the searches not given up, the best first, and what to tell of their plans."""
 
     ends: list[End[Result]]
     report: PlanReport | None = None
@@ -165,15 +166,21 @@ class Climber:
         return descend
 
     @np.errstate(all="ignore")
-    def approach(self, z: np.ndarray, descend: Descend, rounds: int = _MOST_PLANS) -> Point:
-        """A point near a minimum. A move that is not confirmed narrows a region of trust."""
+    def approach(
+        self, z: np.ndarray, descend: Descend, rounds: int = _MOST_PLANS, rival: float = np.inf
+    ) -> Point:
+        """A point near a minimum. A move that is not confirmed narrows a region of trust.
+
+        A wild start may stray to where plans strain and cost a hundred times as much, such as a
+        correlation of -1. It is left there if it is still far behind the height `rival`.
+        """
         assert self.planner is not None
-        here, reach = self.fresh(z), np.full(len(z), np.inf)
+        here, reach, misled = self.fresh(z), np.full(len(z), np.inf), 0
         # Plans of importance points differ from each other by their noise.
         slight = 0.2 if self.planner.sampled else 0.01
         slight += 10 * float(np.finfo(self.problem.dtype).eps) * abs(here.value)
         for _ in range(rounds):
-            if not here.value < np.inf:
+            if not here.value < np.inf or (misled >= _MOST_MISLED and self._trails(here, rival)):
                 break
             problem, objective = self.use(Recipe.about(self.level, here.z))
             promised = objective(descend(problem, _within(objective, here.z, reach), here).z)
@@ -182,19 +189,23 @@ class Climber:
             there, move = self.fresh(promised.z), np.abs(promised.z - here.z)
             if not self._height(there) < self._height(here):
                 widths = curvature.widths(objective, here, search.prior_widths(problem) / 100)
-                reach = widths * (move / widths).max() / 3
+                reach, misled = widths * (move / widths).max() / 3, misled + 1
                 continue
             here, confined, reach = there, (move > reach / 2).any(), 2 * reach
-            if self.current is not None and self.current.too_coarse and self.refine():
+            strained = self.current is not None and self.current.too_coarse
+            if strained and self._trails(here, rival):
+                break
+            if strained and self.refine():
                 here = self.fresh(here.z)
             elif abs(there.value - promised.value) < 3 * slight and not confined:
                 break
         return here
 
-    def _climb(
-        self, z: np.ndarray, solve: Solve[Result], descend: Descend
-    ) -> tuple[End[Result], Recipe]:
-        z = self.approach(z, descend).z
+    def _trails(self, point: Point, rival: float) -> bool:
+        """Whether the likelihood is lower by a factor e for every two cells, and by e⁵⁰ in all."""
+        return self._height(point) > rival + max(50, self.problem.info.cells / 2)
+
+    def _solve_at(self, z: np.ndarray, solve: Solve[Result]) -> tuple[End[Result], Recipe]:
         problem, objective = self.use(recipe := Recipe.about(self.level, z))
         return solve(problem, objective, objective(z)), recipe
 
@@ -248,7 +259,12 @@ class Climber:
         self, points: Sequence[Point], solve: Solve[Result], descend: Descend
     ) -> Maxima[Result]:
         assert self.planner is not None
-        climbed = [(*self._climb(point.z, solve, descend), False) for point in points]
+        climbed, rival = list[tuple[End[Result], Recipe, bool]](), np.inf
+        for point in sorted(points, key=self._height):
+            near = self.approach(point.z, descend, rival=rival)
+            if not (climbed and self._trails(near, rival)):
+                climbed.append((*self._solve_at(near.z, solve), False))
+                rival = min(rival, self._height(near))
         while True:
             climbed.sort(key=lambda entry: entry[0].rank)
             (end, recipe, retried), ends = climbed[0], [entry[0] for entry in climbed]
@@ -275,4 +291,4 @@ class Climber:
                     ends, verdict.report, warnings=(verifying.failure_warning(verdict.report),)
                 )
             start = min(map(self.fresh, (recipe.centre, end.point.z)), key=self._height)
-            climbed[0] = (*self._climb(start.z, solve, descend), True)
+            climbed[0] = (*self._solve_at(self.approach(start.z, descend).z, solve), True)

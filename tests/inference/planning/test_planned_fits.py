@@ -300,3 +300,22 @@ def test_a_long_fit_shows_its_progress(best, wanted, monkeypatch, capsys):
     monkeypatch.setattr(progress, "DELAY", 0.0)
     cl.mle(model, TABLE, starts=1, progress=wanted)
     assert ("Fitting: " in capsys.readouterr().err) == wanted
+
+
+def test_a_start_that_strays_far_behind_is_given_up(monkeypatch):
+    """The last of these starts heads for a correlation of -1, where each plan takes seconds."""
+
+    def pair(data):
+        loc = numpyro.sample("loc", dist.Normal(0, 5).expand([2]))
+        scale = numpyro.sample("scale", dist.HalfNormal(2).expand([2]))
+        corr = numpyro.sample("corr", dist.Uniform(-1, 1))
+        cl.observe(
+            "rows", cl.Copula([dist.LogNormal(loc[k], scale[k]) for k in (0, 1)], corr), data
+        )
+
+    made, plan = [], planner.Planner.plan
+    monkeypatch.setattr(planner.Planner, "plan", lambda *args: made.append(0) or plan(*args))
+    fit = cl.mle(pair, cl.sample_table(), progress=False)
+    assert fit.converged and fit.plan.recipe.level == 0 and len(made) < 25
+    assert "3 of 4 starts reached this maximum." in fit.notes
+    assert_allclose(fit.log_likelihood, -424.690, atol=1e-3)
