@@ -17,8 +17,11 @@ from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
+from copulalik._jax import programs
+from copulalik._jax.tracing import is_tracer
 from copulalik.numerics.logspace import as_float
 
+_LIBRARIES = ("numpyro.", "copulalik.")
 # NumPyro tests for these by identity, so they must not be copied.
 _SHARED = {id(c): c for c in vars(constraints).values() if isinstance(c, Constraint)}
 
@@ -28,12 +31,33 @@ class Sliceable(eqx.Module):
 
     arrays: tuple[Array, ...]
     recipe: tuple = eqx.field(static=True)
+    code: bytes = eqx.field(static=True, default=b"")  # see `with_code`
 
     def build(self) -> dist.Distribution:
         return _assemble(self.recipe, iter(self.arrays))
 
     def log_prob(self, t: Array) -> Array:
         return self.build().log_prob(t)
+
+    def with_code(self) -> "Sliceable":
+        """With a hash of what a user's `log_prob` computes for one row, to key compiled programs.
+
+        It may read a global or call a function that has changed since it was last compiled.
+        """
+        if all(kind.__module__.startswith(_LIBRARIES) for kind in _classes(self.recipe)):
+            return self
+        row = jax.tree.map(lambda x: jax.ShapeDtypeStruct((), x.dtype), self)
+        traced = jax.jit(lambda row, t: row.log_prob(t)).trace(row, np.zeros(2))
+        if any(map(is_tracer, traced.jaxpr.consts)):  # a class that lasts for this trace alone
+            return self
+        return Sliceable(self.arrays, self.recipe, programs.digest(traced.lower()))
+
+
+def _classes(recipe: tuple) -> Iterator[type]:
+    for kind, *details in recipe[1]:
+        if kind == "object":
+            yield details[0]
+            yield from _classes(details[1])
 
 
 def as_sliceable(distribution: dist.Distribution, *, floats_vary: bool = True) -> Sliceable:

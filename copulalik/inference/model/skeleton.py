@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from copulalik._jax import inspection, programs
 from copulalik.data.fields import POSITIONS, arrays_of
@@ -24,6 +25,31 @@ from copulalik.inference.model import sites
 from copulalik.inference.model.description import Description
 from copulalik.inference.model.model_info import ModelInfo, info_of
 from copulalik.inference.model.sites import Choose, Run
+from copulalik.likelihood.cells.noise import Opaque
+from copulalik.likelihood.forms.conversion import form_of
+from copulalik.likelihood.forms.custom import ClosedForm
+from copulalik.observation.observed import Observed
+from copulalik.populations.marginals.marginal import as_marginal
+
+
+def _holds(tree: PyTree, kind: type) -> bool:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return any(isinstance(leaf, kind) for leaf in leaves)
+
+
+def _user_code(site: sites.Site, table: Observed) -> PyTree:
+    """Results that bring a user's code into the trace: it may read a global that has changed.
+
+    A response or a curve needs none, since it has a new identity each time.
+    """
+    if _holds(table.population, ClosedForm):
+        return sites.log_density(site)
+    error = jnp.asarray(table.data.error)[0, 0]
+    return (
+        jax.tree.map(lambda _: 0, form_of(table.population, len(table.data))),  # with `code`
+        [as_marginal(law(error, error)) for law in table.noise if isinstance(law, Opaque)],
+        table.log_selection() if _holds(table.selection, Opaque) else None,
+    )
 
 
 class Skeleton:
@@ -65,13 +91,15 @@ class Skeleton:
                     pooled.append(sites.log_density(site))
             elif site["type"] == "param":
                 parts.add((site["args"], site["kwargs"].get("constraint")))
-        pooled += parts.pooled
+        hidden = [] if parts.complete else [_user_code(run.sites[n], t) for n, t in tables.items()]
+        results, structure = jax.tree.flatten(hidden)
+        pooled += [*parts.pooled, *filter(programs.is_numeric_array, results)]
         self._text, self._complete, self._pooled = parts.text, parts.complete, len(pooled)
         self._info = info_of(run)
 
-        # A user's classes and functions count by their identity, which holds in this process.
+        # A user's classes and functions count by their identity too, which holds in this process.
         leaves, tree = jax.tree.flatten([run.sites[name]["fn"] for name in tables])
-        self._identity = tree, tuple(filter(callable, leaves))
+        self._identity = tree, structure, tuple(filter(callable, leaves))
 
         places = {id(array): place for place, array in enumerate(arrays)}
         cells = [(run.sites[n]["value"], arrays_of(t.data, POSITIONS)) for n, t in tables.items()]

@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 
 from copulalik.data.problems import listed
 from copulalik.likelihood.cells.cell import stacked
+from copulalik.likelihood.cells.noise import Opaque
 from copulalik.likelihood.closed.normal_row import error_covariance
 from copulalik.likelihood.forms.base import (
     CopulaForm,
@@ -135,6 +136,7 @@ class CustomForm(Form):
 
     parameters: dict[str, Array]
     rest: Sliceable  # the population without its parameters
+    formula: Opaque  # its `log_row`
     is_marginal: bool = eqx.field(static=True)  # whether it has one variable and a `log_prob`
 
     def _population(self) -> ClosedForm:
@@ -153,7 +155,7 @@ class CustomForm(Form):
         if self.integrals(row):
             return self.row_copula().log_row(row, settings, limits)
         population = self._population()
-        value = as_float(population.log_row(MeasuredRow(row, settings, limits)))
+        value = as_float(self.formula.function(population, MeasuredRow(row, settings, limits)))
         if value.size != 1:
             raise ValueError(
                 f"{type(population).__name__}.log_row returns shape {value.shape}, not one number. "
@@ -179,4 +181,8 @@ def custom_form(population: ClosedForm, count: int) -> Form:
         parameters[name] = by_row(getattr(rest, name), count, constraint.event_dim)
         delattr(rest, name)
     has_density = type(population).log_prob is not dist.Distribution.log_prob
-    return CustomForm(parameters, as_sliceable(rest), has_density and not population.event_shape)
+    formula, is_marginal = (
+        Opaque(type(population).log_row),
+        has_density and not population.event_shape,
+    )
+    return CustomForm(parameters, as_sliceable(rest), formula, is_marginal)

@@ -78,7 +78,7 @@ def _split_by_row(distribution: dist.Distribution) -> Sliceable:
         try:
             hash(sliceable.recipe)
             if jax.eval_shape(Sliceable.log_prob, row, np.zeros(2)).shape == (2,):
-                return sliceable
+                return sliceable.with_code()
         except (TypeError, ValueError, IndexError, NotImplementedError) as error:
             failure = error
     raise ValueError(f"{name}.log_prob cannot be evaluated for one row. {remedy}") from failure

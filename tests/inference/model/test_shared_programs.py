@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 import pytest
 from compilations import count_compilations
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import copulalik as cl
 from copulalik._jax import programs
@@ -222,3 +223,74 @@ def test_a_models_digest_is_the_same_in_every_process():
         for s in "12"
     )
     assert first == second and b"None" not in first
+
+
+SETTING = {"gain": 1.0}
+
+
+class Stretched(dist.Distribution):
+    arg_constraints = {"loc": dist.constraints.real}  # noqa: RUF012
+    support = dist.constraints.real
+
+    def __init__(self, loc):
+        self.loc = loc
+        super().__init__(jnp.shape(loc))
+
+    def log_prob(self, value):
+        return dist.Normal(SETTING["gain"] * self.loc, 1.0).log_prob(value)
+
+
+class StretchedFormula(cl.ClosedForm):
+    arg_constraints = {"loc": dist.constraints.real}  # noqa: RUF012
+
+    def log_row(self, row):
+        return row.log_normal(SETTING["gain"] * self.loc, 1.0)
+
+
+def stretching_noise(true, error):
+    return dist.Normal(SETTING["gain"] * true, error)
+
+
+def stretched_selection(values):
+    return jax.scipy.stats.norm.cdf(SETTING["gain"] * values[0])
+
+
+@pytest.mark.parametrize(
+    ("population", "error", "options", "exact"),
+    [
+        (Stretched, 0, {}, lambda g: stats.norm.logpdf(Y, 0.7 * g)),
+        (lambda loc: StretchedFormula(loc=loc), 0, {}, lambda g: stats.norm.logpdf(Y, 0.7 * g)),
+        (
+            dist.Normal,
+            1,
+            {"noise": stretching_noise},
+            lambda g: stats.norm.logpdf(Y, 0.7 * g, np.hypot(g, 1)),
+        ),
+        (
+            dist.Normal,
+            0,
+            {"selection": stretched_selection},
+            lambda g: (
+                stats.norm.logpdf(Y, 0.7)
+                + stats.norm.logcdf(g * Y)
+                - stats.norm.logcdf(0.7 * g / np.hypot(g, 1))
+            ),
+        ),
+    ],
+    ids=["density", "closed form", "error law", "selection"],
+)
+def test_a_users_code_that_reads_a_changed_global_meets_no_old_program(
+    population, error, options, exact, monkeypatch
+):
+    def model(data):
+        cl.observe("y", population(numpyro.sample("loc", dist.Normal(0, 5))), data, **options)
+
+    def value():
+        return Problem(model, (cl.Measurements(Y, error),)).log_likelihood(np.array([0.7]))
+
+    for gain in (1.0, 2.0):
+        monkeypatch.setitem(SETTING, "gain", gain)
+        assert_allclose(value(), exact(gain).sum(), atol=0.02)
+    with count_compilations() as compiled:
+        value()
+    assert not compiled
