@@ -117,7 +117,6 @@ def posterior(tmp_path_factory):
     return cl.nuts(model, TABLE, checkpoint=path, **SHORT), path
 
 
-@pytest.mark.optimised
 def test_draws_follow_the_posterior_of_a_grid(posterior):
     fit, (means, spreads) = posterior[0], grid_posterior()
     assert fit.plan.shift < 0.01 and not fit.divergences
@@ -134,7 +133,7 @@ def test_a_planned_run_resumes_on_the_same_plan(posterior):
 
 
 @pytest.mark.optimised
-def test_draws_that_fail_their_check_are_drawn_again(posterior, monkeypatch):
+def test_draws_that_fail_their_check_are_drawn_again(monkeypatch):
     def stale(climber, _):
         return Recipe.about(0, climber.problem.initial({"loc": 0.2, "scale": 0.12}))
 
