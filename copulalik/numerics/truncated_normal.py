@@ -20,6 +20,7 @@ from copulalik.numerics.special import elementary, normal
 
 A = TypeVar("A", np.ndarray, Array)
 _Backend = tuple[ModuleType, Callable, Callable, Callable]  # with its log, log Φ and Φ⁻¹(exp)
+_NUMPY = np.ndarray, np.generic  # the bounds of one coordinate are scalars
 _HOST: _Backend = np, np.log, special.log_ndtr, special.ndtri_exp
 _COMPILED: _Backend = jnp, elementary.log, normal.log_cdf, normal.quantile_of_log
 
@@ -30,7 +31,7 @@ def quantile(lower: A, upper: A, p: A, bracketed: bool = True) -> tuple[A, A]:
     The smaller tail is inverted, in logarithms, so the bounds may lie anywhere. Without
     `bracketed`, at least one of each pair must be infinite, which halves the work.
     """
-    xp, log, log_cdf, inverse = _HOST if isinstance(lower, np.ndarray) else _COMPILED
+    xp, log, log_cdf, inverse = _HOST if isinstance(lower, _NUMPY) else _COMPILED
     if not bracketed:
         rising = lower > -np.inf
         log_mass = log_cdf(xp.where(rising, -lower, upper))
@@ -39,7 +40,7 @@ def quantile(lower: A, upper: A, p: A, bracketed: bool = True) -> tuple[A, A]:
     log_below, log_mass, log_above = _masses(lower, upper)
     below = xp.logaddexp(log_below, log_mass + xp.log(p))
     above = xp.logaddexp(log_above, log_mass + xp.log1p(-p))
-    if isinstance(lower, np.ndarray):
+    if isinstance(lower, _NUMPY):
         return np.copysign(inverse(np.minimum(below, above)), below - above), log_mass
     return normal.score(below, above), log_mass
 
@@ -47,7 +48,7 @@ def quantile(lower: A, upper: A, p: A, bracketed: bool = True) -> tuple[A, A]:
 @np.errstate(divide="ignore")
 def _masses(lower: A, upper: A) -> tuple[A, A, A]:
     """The log probabilities below, between and above the bounds."""
-    if not isinstance(lower, np.ndarray):
+    if not isinstance(lower, _NUMPY):
         return normal.log_cdf(lower), normal.log_interval(lower, upper), normal.log_cdf(-upper)
     mirror = lower > -upper
     far = special.log_ndtr(np.where(mirror, -upper, lower))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compilations import count_compilations
 from scipy import optimize, special, stats
 
 import copulalik as cl
@@ -161,7 +162,9 @@ def test_draws_in_a_box_match_rejection_sampling():
     lower, upper = np.array([[0.5, np.inf], [-np.inf, np.inf], [-np.inf, -0.5], [0, 1]]).T
     tried = rng.multivariate_normal(mean, corr, 300_000)
     kept = tried[((tried > lower) & (tried < upper)).all(1)]
-    many = bounded_draws(mean, corr, lower, upper, 4000, rng)
+    with count_compilations() as compiled:
+        many = bounded_draws(mean, corr, lower, upper, 4000, rng)
+    assert not compiled
     singly = np.vstack([bounded_draws(mean, corr, lower, upper, 1, rng) for _ in range(200)])
     for draws in (many, singly):
         assert ((draws >= lower) & (draws <= upper)).all()

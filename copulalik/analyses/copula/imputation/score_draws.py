@@ -25,7 +25,6 @@ def bounded_draws(
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "count size"]:
     """Draws of a normal vector within a box: the most constrained coordinates first."""
-    mean, cov = np.asarray(mean), np.asarray(cov)  # with JAX's arrays every call would compile
     spread, ends = np.sqrt(cov.diagonal()), np.array([lower - mean, upper - mean])
     finite, half = np.isfinite(ends).sum(0), np.full(1, 0.5)
     log_mass = truncated_normal.quantile(ends[0] / spread, ends[1] / spread, half, 2 in finite)[1]
