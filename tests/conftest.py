@@ -9,6 +9,9 @@ import jax
 import jaxlib
 import pytest
 
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # Every core has a worker already, and idle threads of XLA's would spin at its expense.
+    os.environ.setdefault("PJRT_NPROC", "1")
 if jaxlib.__version__.startswith("0.10."):
     # Its older code generator halves the time spent compiling. Later versions refuse the flag.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

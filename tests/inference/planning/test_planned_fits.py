@@ -216,6 +216,7 @@ def test_the_maximum_of_a_curved_regression_is_that_of_a_grid():
 
 
 @slow
+@pytest.mark.optimised
 def test_draws_of_a_curved_regression_follow_the_posterior_of_a_grid():
     data, log_likelihood = curved_table()
     fit = cl.nuts(curved, data, **{**SHORT, "draws": 800})
