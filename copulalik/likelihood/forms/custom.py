@@ -181,8 +181,6 @@ def custom_form(population: ClosedForm, count: int) -> Form:
         parameters[name] = by_row(getattr(rest, name), count, constraint.event_dim)
         delattr(rest, name)
     has_density = type(population).log_prob is not dist.Distribution.log_prob
-    formula, is_marginal = (
-        Opaque(type(population).log_row),
-        has_density and not population.event_shape,
-    )
+    is_marginal = has_density and not population.event_shape
+    formula = Opaque(type(population).log_row)
     return CustomForm(parameters, as_sliceable(rest), formula, is_marginal)

@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from likelihood.brute import reported
+from likelihood.forms.regression_cases import grid, table
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -19,21 +20,6 @@ from copulalik.likelihood.planned.nodes import TableNodes
 slow = pytest.mark.slow
 NAN, INF = np.nan, np.inf
 GAP = (-INF, INF)
-
-
-def table(rows, error, **options):
-    """Each cell is a pair of bounds; equal bounds are a value."""
-    lower, upper = np.moveaxis(np.array(rows, float), -1, 0)
-    point = lower == upper
-    bounds = {"lower": np.where(point, NAN, lower), "upper": np.where(point, NAN, upper)}
-    return cl.Measurements(np.where(point, lower, NAN), error, **bounds, **options)
-
-
-def grid(low, high, count):
-    nodes, weights = np.polynomial.legendre.leggauss(8)
-    half = (high - low) / count / 2
-    points = low + half * (2 * np.arange(count)[:, None] + nodes + 1)
-    return points.ravel(), np.tile(half * weights, count)
 
 
 def with_slope(population):
