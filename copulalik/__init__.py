@@ -34,6 +34,7 @@ from copulalik.observation.plan import Plan
 from copulalik.observation.planning import plan
 from copulalik.populations.copula import Copula
 from copulalik.populations.linear_regression import LinearRegression
+from copulalik.populations.marginals.lomax import Lomax
 from copulalik.populations.marginals.negative_hypergeometric import NegativeHypergeometric
 from copulalik.populations.marginals.semiparametric import Semiparametric
 from copulalik.populations.marginals.split_normal import SplitNormal
@@ -79,6 +80,7 @@ __all__ = [
     "LinearNoise",
     "LinearRegression",
     "LogNormalNoise",
+    "Lomax",
     "MeasuredRow",
     "Measurements",
     "Mixture",

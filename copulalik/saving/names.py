@@ -33,6 +33,7 @@ from copulalik.observation.plan import Plan
 from copulalik.populations.copula import Copula
 from copulalik.populations.linear_regression import LinearRegression
 from copulalik.populations.marginals.empirical import Empirical
+from copulalik.populations.marginals.lomax import Lomax
 from copulalik.populations.marginals.negative_hypergeometric import NegativeHypergeometric
 from copulalik.populations.marginals.semiparametric import Semiparametric
 from copulalik.populations.marginals.split_normal import SplitNormal
@@ -101,6 +102,7 @@ _PUBLIC = (
     LinearNoise,
     LinearRegression,
     LogNormalNoise,
+    Lomax,
     Mixture,
     NegativeHypergeometric,
     Observed,

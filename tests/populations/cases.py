@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions import transforms as tr
 
+from copulalik.populations.marginals.lomax import Lomax
 from copulalik.populations.marginals.split_normal import SplitNormal
 from copulalik.populations.mixture import Mixture
 
@@ -208,6 +209,9 @@ CLOSED_FORM = {
     ),
     "Pareto": Case(
         dist.Pareto, lambda s, a: lambda t: hazard(a * mp.log(t / s), a / t), (1.5, 2.6), LOW_EDGE
+    ),
+    "Lomax": Case(
+        Lomax, lambda s, a: lambda t: hazard(a * mp.log1p(t / s), a / (s + t)), (1.5, 2.6)
     ),
     "inverse gamma": Case(
         dist.InverseGamma, lambda a, r: at(power(gamma(a), -1), 0, r), (3.1, 2.0)

@@ -12,6 +12,7 @@ from numpyro.distributions.transforms import AffineTransform, ExpTransform
 
 from copulalik.analyses import default_priors
 from copulalik.analyses.default_priors import Column, Default, location, positive
+from copulalik.populations.marginals.lomax import Lomax
 from copulalik.populations.marginals.semiparametric import Semiparametric
 
 Guess = dict[str, Default]
@@ -84,6 +85,14 @@ def _pareto(c: Column) -> Guess:
     return {"scale": scale, "alpha": positive(1 / excess.mean())}
 
 
+def _lomax(c: Column) -> Guess:
+    """The likeliest of a few scales, each with its best index."""
+    scales = np.median(c.positive) * np.geomspace(0.01, 30, 15)
+    excess = np.array([np.log1p(c.positive / scale).mean() for scale in scales])
+    best = np.argmin(np.log(scales * excess) + excess)
+    return {"scale": positive(scales[best]), "alpha": positive(1 / excess[best])}
+
+
 def _ends(c: Column) -> Guess:
     return {"low": default_priors.low_end(c), "high": default_priors.high_end(c)}
 
@@ -124,6 +133,7 @@ FAMILIES = {
         dist.HalfNormal, lambda c: {"scale": positive(1.25 * c.positive.mean())}, _POSITIVE, True
     ),
     "pareto": Family(dist.Pareto, _pareto, _POSITIVE),
+    "lomax": Family(Lomax, _lomax, _POSITIVE, True),
     "beta": Family(dist.Beta, lambda c: _beta(c.points), _UNIT),
     "scaled_chi2": Family(
         lambda scale, df: _moved(dist.Chi2, 0.0, scale, df=df), _scaled_chi2, _POSITIVE

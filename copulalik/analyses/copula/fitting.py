@@ -45,7 +45,7 @@ def fit_copula(
         data: `Measurements`, or anything that `read` takes.
         marginals: one family for all, a list with one for each variable, or a dict by variable.
             The families are normal, lognormal, gamma, chi2, exponential, weibull, half_normal,
-            student_t, beta, uniform, laplace, logistic, gumbel, pareto, inverse_gamma,
+            student_t, beta, uniform, laplace, logistic, gumbel, pareto, lomax, inverse_gamma,
             truncated_normal, scaled_chi2, scaled_beta, and shifted ones such as shifted_gamma.
             "semiparametric" takes its shape from the data, and "log_semiparametric" does so on a
             log scale. "empirical", for all variables or none, uses the ranks of the values seen:
