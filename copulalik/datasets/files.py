@@ -14,6 +14,7 @@ class PinnedFile(NamedTuple):
     name: str
     url: str
     sha256: str
+    as_csv: str | None = None  # the checksum of the same table with commas, for an own copy
 
 
 def locate(source: PinnedFile) -> Path:
@@ -42,6 +43,6 @@ def _own_copy(source: PinnedFile, path: Path) -> Path:
     remedy = f"Save {source.url} there, or unset COPULALIK_DATA to have it downloaded."
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist. {remedy}")
-    if hashlib.sha256(path.read_bytes()).hexdigest() != source.sha256:
+    if hashlib.sha256(path.read_bytes()).hexdigest() not in (source.sha256, source.as_csv):
         raise OSError(f"{path} is not the published file: its checksum differs. {remedy}")
     return path

@@ -19,6 +19,12 @@ BLACK_HOLES = PinnedFile(
     "48e748096d622b960582ead10fef47f939df4655/BHcompilation.fits",
     "119d720c3706627dfd5a4c7482b03946df7fbc0a1154c6196db3a5c34ad64930",
 )
+CLAIMS = PinnedFile(
+    "loss_alae.csv",
+    f"{_GITHUB}/cran/copula/0f259998c9bd50d14de2cf040f25c4e8ed17d511/data/loss.tab",
+    "11f7294bbcf30033f2746d70be0640d1565b89c0892cd3b98e49c5692f956f80",
+    "989ea2e39af5b54edd79727ca1efec0b708f8ada2b3cb17014e857bcec10f684",
+)
 
 
 def xgass() -> Measurements:
@@ -59,4 +65,19 @@ def black_holes() -> Measurements:
         np.column_stack([table.DSIG, np.where(limit, 0, table.DMBH)]),
         upper=np.column_stack([absent, np.where(limit, bound, np.nan)]),
         names=["log_sigma", "log_mbh"],
+    )
+
+
+def claims() -> Measurements:
+    """The 1,500 liability claims of Frees & Valdez (1998), from the R package copula.
+
+    `loss` is the payment in dollars. For the 34 claims that reached their policy's limit, it is a
+    lower limit. `alae` is the expense of settling the claim.
+    """
+    table = load_table(locate(CLAIMS))
+    limit, absent = table.censored.to_numpy() == 1, np.full(len(table), np.nan)
+    return Measurements(
+        np.column_stack([np.where(limit, np.nan, table.loss), table.alae]),
+        lower=np.column_stack([np.where(limit, table.loss, np.nan), absent]),
+        names=["loss", "alae"],
     )

@@ -95,3 +95,14 @@ def test_black_holes_equal_the_prepared_table(data_dir, monkeypatch):
     for field in ("value", "error", "upper"):
         assert_allclose(getattr(found, field), getattr(expected, field), atol=1e-4)
     assert np.sum(found.censored) == 49
+
+
+def test_the_claims_are_the_same_with_the_tabs_of_the_download(data_dir, tmp_path, monkeypatch):
+    text = (data_dir / "loss_alae.csv").read_bytes()
+    (tmp_path / "loss_alae.csv").write_bytes(text.replace(b",", b"\t").replace(b"\n", b"\r\n"))
+    found = []
+    for folder in (data_dir, tmp_path):
+        monkeypatch.setenv("COPULALIK_DATA", str(folder))
+        found.append(datasets.claims())
+    assert (len(found[0]), found[0].censored.sum()) == (1500, 34)
+    assert_allclose([found[0].value, found[0].lower], [found[1].value, found[1].lower])
