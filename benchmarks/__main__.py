@@ -8,6 +8,8 @@ import sys
 NAMES = (
     "likelihoods",
     "planning",
+    "copulas",
+    "mixtures",
     "own_models",
     "rectangles",
     "regression",

@@ -81,7 +81,35 @@ def hyperplane(flat: bool, p: Values) -> cl.Hyperplane:
     return cl.Hyperplane(normal, p["offset"], p["scatter"], along=along)
 
 
-COPULA = {"loc": (-0.5, 0.5), "scale": (0.5, 1.5), "corr": (0.0, 0.9)}
+def clayton_table(p: Values, rng: np.random.Generator) -> cl.Measurements:
+    """By the gamma frailty of Marshall & Olkin (1988). Limits on y lie in the tail that is tied."""
+    frailty = rng.gamma(1 / p["theta"], size=(32, 1))
+    scores = stats.norm.ppf((1 + rng.exponential(size=(32, 2)) / frailty) ** (-1 / p["theta"]))
+    value = rng.normal(np.exp([0, p["loc"]] + scores * [1.0, p["scale"]]), 0.3)
+    return reported(value, 0.3, [-np.inf, 0.6])
+
+
+def clayton(p: Values) -> cl.Copula:
+    marginals = [dist.LogNormal(0.0, 1.0), dist.LogNormal(p["loc"], p["scale"])]
+    return cl.Copula(marginals, dependence=cl.dependence.Clayton(p["theta"]))
+
+
+EXPOSURE = np.geomspace(0.3, 300, 64)
+
+
+def counts_table(p: Values, rng: np.random.Generator) -> cl.Measurements:
+    return cl.Measurements(rng.poisson(EXPOSURE * rng.lognormal(p["loc"], p["scale"], 64) + 0.5))
+
+
+def samples_table(p: Values, rng: np.random.Generator) -> cl.Measurements:
+    """Posteriors under a standard normal prior, which the likelihood must divide out."""
+    measured = rng.normal(rng.normal(p["loc"], p["scale"], (32, 1)), 0.6)
+    draws = rng.normal(measured / 1.36, 0.6 / 1.36**0.5, (32, 500))
+    return cl.Measurements.from_samples(draws, stats.norm.logpdf(draws))
+
+
+SPREAD = {"loc": (-0.5, 0.5), "scale": (0.5, 1.5)}
+COPULA = {**SPREAD, "corr": (0.0, 0.9)}
 LINE = {"intercept": (-0.5, 0.5), "slope": (0.0, 1.5), "scatter": (0.2, 1.0)}
 RELATION = {"angle": (0.3, 1.2), "offset": (-0.5, 0.5), "scatter": (0.1, 0.5)}
 CASES = {
@@ -89,6 +117,11 @@ CASES = {
     "selected": Case(LINE, selected_table, line, {"selection": cl.Truncation({"y": 0.0})}),
     "proper-line": Case(RELATION, symmetric_table, partial(hyperplane, False), {}),
     "flat-line": Case(RELATION, symmetric_table, partial(hyperplane, True), {}),
+    "clayton": Case({**SPREAD, "theta": (0.3, 4.0)}, clayton_table, clayton, {}),
+    "counts": Case(
+        SPREAD, counts_table, lambda p: dist.LogNormal(**p), {"noise": cl.Counts(EXPOSURE, 0.5)}
+    ),
+    "samples": Case(SPREAD, samples_table, lambda p: dist.Normal(**p), {}),
     **{
         method: Case(COPULA, lognormal_table, lognormals, {"method": method})
         for method in ("moment", "ratio", "exact")

@@ -1,11 +1,12 @@
 """JAX likelihoods for data with error bars, limits, gaps and correlations."""
 
-from copulalik import plots, saving
+from copulalik import dependence, plots, saving
 from copulalik._jax.cache import compile_cache
 from copulalik.analyses.copula.conditional import Conditional, conditional
 from copulalik.analyses.copula.fitting import fit_copula
 from copulalik.analyses.copula.imputation.filling import Imputation
 from copulalik.analyses.copula.result import CopulaFit
+from copulalik.analyses.mixture.fitting import MixtureFit, fit_mixture
 from copulalik.analyses.regression.fitting import regress
 from copulalik.analyses.regression.gamma_scatter import gamma_scatter
 from copulalik.analyses.regression.result import RegressionFit
@@ -13,6 +14,7 @@ from copulalik.analyses.relation.codimension import CodimChoice, choose_codim
 from copulalik.analyses.relation.fitting import RelationFit, fit_relation
 from copulalik.analyses.sample import sample_table
 from copulalik.data import DataError, Measurements, read
+from copulalik.data.problems import DataWarning
 from copulalik.inference.abc import abc
 from copulalik.inference.errors.bootstrap import Bootstrap, bootstrap
 from copulalik.inference.nuts.driver import nuts
@@ -22,9 +24,11 @@ from copulalik.inference.result import arviz_export
 from copulalik.inference.result.fit import Fit, FitWarning
 from copulalik.inference.result.importance_weights import Reweighting
 from copulalik.inference.reweighting import reweight, tune_approximation
+from copulalik.likelihood.cells.counts import Counts
 from copulalik.likelihood.cells.noise import LinearNoise, LogNormalNoise, ProportionalNoise
 from copulalik.likelihood.forms.custom import ClosedForm, MeasuredRow
 from copulalik.likelihood.s_construction import observed_correlation
+from copulalik.likelihood.samples import SampleReport, SampleWarning
 from copulalik.likelihood.true_values import TrueValues, membership, true_values
 from copulalik.numerics.rectangle.probability import mvn_logcdf
 from copulalik.observation.convolved import Convolved
@@ -36,6 +40,7 @@ from copulalik.populations.copula import Copula
 from copulalik.populations.linear_regression import LinearRegression
 from copulalik.populations.marginals.lomax import Lomax
 from copulalik.populations.marginals.negative_hypergeometric import NegativeHypergeometric
+from copulalik.populations.marginals.ordinal import Ordinal
 from copulalik.populations.marginals.semiparametric import Semiparametric
 from copulalik.populations.marginals.split_normal import SplitNormal
 from copulalik.populations.mixture import Mixture
@@ -67,8 +72,10 @@ __all__ = [
     "Convolved",
     "Copula",
     "CopulaFit",
+    "Counts",
     "Curve",
     "DataError",
+    "DataWarning",
     "Ellipse",
     "Fit",
     "FitWarning",
@@ -84,15 +91,19 @@ __all__ = [
     "MeasuredRow",
     "Measurements",
     "Mixture",
+    "MixtureFit",
     "ModelPlans",
     "NegativeHypergeometric",
     "Observed",
+    "Ordinal",
     "Plan",
     "ProportionalNoise",
     "Regression",
     "RegressionFit",
     "RelationFit",
     "Reweighting",
+    "SampleReport",
+    "SampleWarning",
     "SelectionFunction",
     "SelectionWarning",
     "Semiparametric",
@@ -107,7 +118,9 @@ __all__ = [
     "choose_codim",
     "compile_cache",
     "conditional",
+    "dependence",
     "fit_copula",
+    "fit_mixture",
     "fit_relation",
     "gamma_scatter",
     "load",

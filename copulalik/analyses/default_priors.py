@@ -1,13 +1,21 @@
 """Starting values and weak priors that take their units and origin from the data."""
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import AffineTransform
+from scipy.special import ndtri
 
 from copulalik.analyses.informative import marks
 from copulalik.data import Measurements
+from copulalik.numerics.special import normal
+from copulalik.populations.marginals.lomax import Lomax
 
 
 class Column(NamedTuple):
@@ -70,6 +78,21 @@ def _first_positive(*candidates: float) -> float:
     return next((float(x) for x in candidates if x > 0), 1.0)
 
 
+class SortedNormal(dist.Distribution):
+    """Independent standard normal values, in rising order."""
+
+    support = constraints.ordered_vector
+
+    def __init__(self, count: int) -> None:
+        super().__init__((), (count,))
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jnp.sort(jax.random.normal(key, self.shape(sample_shape)))
+
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        return normal.log_pdf(jnp.asarray(value)).sum(-1) + math.lgamma(self.event_shape[0] + 1)
+
+
 class Default(NamedTuple):
     """A parameter's starting value and prior. The numbers are arguments of compiled code."""
 
@@ -87,6 +110,13 @@ class Default(NamedTuple):
             return dist.LogNormal(jnp.log(self.start), self.width)
         if self.kind == "fraction":
             return dist.Uniform(0.0, self.edge)
+        if self.kind == "beyond":
+            shift = AffineTransform(self.edge, 1.0, domain=constraints.positive)
+            return dist.TransformedDistribution(Lomax(self.width, 1.0), shift)
+        if self.kind == "any_sign":
+            return dist.Cauchy(0.0, self.width)
+        if self.kind == "cuts":
+            return SortedNormal(len(self.start))
         side = {"high" if self.kind == "below" else "low": self.edge}
         return dist.TruncatedNormal(self.edge, self.width, **side)
 
@@ -103,6 +133,39 @@ def location(start: float, spread: float) -> Default:
 def positive(start: float) -> Default:
     """Lognormal, within a factor e³ of the guess."""
     return _default("positive", start, 3.0)
+
+
+def beyond(edge: float, start: float, width: float) -> Default:
+    """Above `edge`, with x / (x + width) uniform, where x is the distance from there."""
+    return _default("beyond", start, width, edge)
+
+
+def any_sign(start: float, width: float) -> Default:
+    """Cauchy, about 0."""
+    return _default("any_sign", start, width)
+
+
+def probability(start: float) -> Default:
+    """Uniform from 0 to 1."""
+    return _default("fraction", start, 1.0, 1.0)
+
+
+def categories(column: Column) -> dict[str, Default]:
+    """The values that occur, and cuts under which any probabilities of theirs are equally likely.
+
+    A limit beyond all the values, such as "5 or more", is a category too.
+    """
+    values = column.points[column.lower == column.upper]
+    beyond = (column.lower > values.max(initial=-np.inf)) | (
+        column.upper < values.min(initial=np.inf)
+    )
+    ends = np.where(np.isfinite(column.lower), column.lower, column.upper)
+    levels = np.unique(np.r_[values, ends[beyond]])
+    inside = (column.lower[:, None] <= levels) & (levels <= column.upper[:, None])
+    weights = np.ones(len(inside)) if column.weights is None else column.weights
+    totals = weights @ (inside / np.maximum(inside.sum(1, keepdims=True), 1))
+    cuts = ndtri(np.cumsum(totals)[:-1] / totals.sum())
+    return {"cuts": _default("cuts", cuts, 1.0), "levels": _default("levels", levels, 1.0)}
 
 
 def mixture(column: Column, count: int, width: float) -> dict[str, Default]:

@@ -18,8 +18,9 @@ def informative(data: Measurements, leeway: float = 1.0) -> Measurements:
     """The table with gaps for the cells that say nothing, and for the rows of weight 0.
 
     An interval loses either end that says nothing. `leeway` multiplies how large an error, and
-    how distant a limit, must be for that.
+    how distant a limit, must be for that. Of samples, only the mean and the spread are kept.
     """
+    data = data if data.draws is None else data._with({"draws": None, "log_prior": None})
     value, lower, upper = (np.array(cells, float) for cells in (data.value, data.lower, data.upper))
     if data.weight is not None:
         unused = np.asarray(data.weight) == 0

@@ -6,7 +6,7 @@ from copulalik._jax import programs
 from copulalik.data import Measurements
 from copulalik.data.problems import listed
 from copulalik.inference.result.fit import Fit
-from copulalik.likelihood.cells.noise import NoiseOption, read_noise
+from copulalik.likelihood.cells.noise import NoiseOption, with_noise
 from copulalik.selection.base import Selection, SelectionOption, as_selection
 from copulalik.selection.selected import Selected
 
@@ -28,7 +28,7 @@ def checked(
             f"Truncation({{{data.names[-1]!r}: ...}})."
         )
     with programs.precision(np.dtype(float)):
-        Selected(selection, data, read_noise(noise, data)).check_rows()
+        Selected(selection, *with_noise(data, noise)).check_rows()
     return selection
 
 

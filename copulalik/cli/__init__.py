@@ -9,13 +9,13 @@ from contextlib import nullcontext
 from importlib.metadata import version
 
 from copulalik._jax.cache import compile_cache
-from copulalik.cli import fit, impute, output, regress, relation
+from copulalik.cli import fit, impute, mixture, output, regress, relation
 from copulalik.cli.messages import Progress, as_options, say
 from copulalik.cli.options import Parser
 from copulalik.cli.streams import tolerate_closed_pipes
 from copulalik.inference.result.fit import FitWarning
 
-COMMANDS = (fit, regress, relation, impute)
+COMMANDS = (fit, regress, relation, mixture, impute)
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 

@@ -1,8 +1,9 @@
-"""`copulalik fit`: marginals and a Gaussian copula."""
+"""`copulalik fit`: marginals and a copula."""
 
 import argparse
 import textwrap
 
+from copulalik.analyses.copula import dependence_options
 from copulalik.analyses.copula.algorithms.dispatch import CHOICES
 from copulalik.analyses.copula.families import FAMILIES
 from copulalik.analyses.copula.fitting import fit_copula
@@ -43,6 +44,13 @@ def add_model(parser: argparse.ArgumentParser, family: str) -> None:
         help=f"one family for all variables, or one for each (default: {family})",
     )
     parser.add_argument(
+        "--copula",
+        default=dependence_options.GAUSSIAN,
+        metavar="NAME",
+        help=f"{', '.join(dependence_options.NAMES)}; the last four may be rotated, as in "
+        "clayton_180 (default: gaussian)",
+    )
+    parser.add_argument(
         "--components",
         type=options.count_or("cv"),
         metavar="N",
@@ -80,6 +88,7 @@ def run(args: argparse.Namespace) -> CopulaFit:
     return fit_copula(
         options.read_table(args, args.variables),
         args.marginals[0] if len(args.marginals) == 1 else args.marginals,
+        copula=args.copula,
         method=args.method,
         accuracy=args.accuracy,
         fixed=dict(args.fix),

@@ -70,7 +70,10 @@ def as_html(data: Table) -> str:
 
 
 def _title(data: Table) -> str:
-    return f"Measurements: {len(data)} row{'s' * (len(data) != 1)}"
+    title = f"Measurements: {len(data)} row{'s' * (len(data) != 1)}"
+    if data.draws is None:
+        return title
+    return f"{title}, {np.sum(data.sampled)} given by up to {data.draws.shape[1]:,} samples"
 
 
 def _rows(data: Table) -> list[list[str]]:

@@ -20,14 +20,15 @@ class Field:
     Attributes:
         axes: its shape. Picking variables acts on every axis that is named "variables".
         role: a "position" lies on its variable's axis, and says what was observed. An "error"
-            describes the noise, and stays when the cell is blanked or drawn anew.
+            describes the noise, and stays when the cell is blanked or drawn anew. "samples" stand
+            for a whole row, whose value and error are then only their mean and spread.
         blank: its entry in a cell of which nothing is known.
         optional: whether a table may hold None instead.
         heading: the column that `write` gives it, with {} for the variable.
     """
 
     axes: str
-    role: Literal["position", "error", "weight"]
+    role: Literal["position", "error", "weight", "samples"]
     blank: float = 0.0
     optional: bool = False
     heading: str = ""
@@ -57,6 +58,7 @@ class Layout(NamedTuple):
     asymmetric: tuple[bool, ...]  # some non-missing cell has unequal bars
     # Noted while the numbers are whole, since jit rounds its arguments before they can be checked.
     beyond_float32: tuple[bool, ...] = ()
+    ordinary: tuple[bool, ...] = ()  # some non-missing cell is not given by samples
 
 
 class Origin(NamedTuple):
@@ -82,7 +84,9 @@ class Table:
     lower = Field("rows variables", "position", -np.inf, heading="{}_ll")
     upper = Field("rows variables", "position", np.inf, heading="{}_ul")
     error_corr = Field("rows variables variables", "error", optional=True)
-    weight = Field("rows", "weight", optional=True)
+    weight = Field("rows", "weight", 1.0, optional=True)
+    draws = Field("rows draws variables", "samples", np.nan, optional=True)
+    log_prior = Field("rows draws", "samples", optional=True)
 
     names: tuple[str, ...]
     layout: Layout
@@ -104,6 +108,13 @@ class Table:
     def missing(self) -> Bool[Any, "rows variables"]:
         """(N, K) mask of the cells that hold neither a value nor a bound."""
         return ~(self.measured | self.censored)
+
+    @property
+    def sampled(self) -> Bool[Any, " rows"]:
+        """(N,) mask of the rows that are given by posterior samples."""
+        if self.draws is None:
+            return np.zeros(self.value.shape[:-1], bool)
+        return (self.draws[..., 0, 0] == self.draws[..., 0, 0]) & self.measured.any(-1)
 
     def __len__(self) -> int:
         return len(self.value)
@@ -174,3 +185,23 @@ def widened(data: Table, count: int) -> Arrays:
         if len(axes) == 2:  # a correlation matrix
             arrays[name] += np.diag(np.arange(size + count) >= size)
     return arrays
+
+
+def joined(tables: Sequence[Table]) -> Arrays:
+    """The arguments of one table with the rows of several, which have the same variables."""
+    each, size = [arrays_of(table) for table in tables], len(tables[0].names)
+    held = {name for arrays in each for name in arrays}
+    most = max(arrays["draws"].shape[1] if "draws" in arrays else 0 for arrays in each)
+
+    def part(arrays: Arrays, name: str) -> np.ndarray:
+        field = FIELDS[name]
+        lengths = {"rows": len(arrays["value"]), "variables": size, "draws": most}
+        whole = np.full([lengths[axis] for axis in field.axes.split()], field.blank)
+        if name == "error_corr":
+            whole += np.eye(size)
+        own = arrays.get(name, arrays["error"] if name in PER_CELL else whole)
+        whole[tuple(map(slice, own.shape))] = own
+        return whole
+
+    names = held - {"error"} if "error_minus" in held else held
+    return {name: np.concatenate([part(arrays, name) for arrays in each]) for name in names}

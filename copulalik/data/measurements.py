@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from copulalik._jax.tracing import is_tracer
-from copulalik.data import display, float32_check, indexes, transforms, validation
+from copulalik.data import display, float32_check, indexes, samples, transforms, validation
 from copulalik.data.arrays import cells, floats, variable_names
-from copulalik.data.fields import FIELDS, PER_CELL, Layout, Table, arrays_of
+from copulalik.data.fields import FIELDS, PER_CELL, Layout, Table, arrays_of, blanked, joined
 from copulalik.data.inputs import ErrorFill, Numbers
 from copulalik.data.io import writing
-from copulalik.data.problems import DataError
+from copulalik.data.problems import DataError, listed
 from copulalik.numerics.masks import is_masked
 
 if TYPE_CHECKING:
@@ -41,10 +41,13 @@ class Measurements(Table):
             have lain. NaN or the matching infinity means none. An upper limit goes in `upper`.
         weight: (N,) factors on the rows' log likelihoods.
         names: one per variable. The default is a DataFrame's columns, or else x1, x2, ...
+        draws, log_prior: (N, S, K) posterior samples, padded with NaN, and their (N, S) log prior.
+            A row that has any takes its value and error from them. See `from_samples`.
 
     Attributes:
         measured, censored, missing: (N, K) masks of the cells that hold a value, one bound or
             two, and neither. Each argument is an attribute too.
+        sampled: (N,) mask of the rows that are given by samples.
     """
 
     def __init__(
@@ -59,6 +62,8 @@ class Measurements(Table):
         upper: Numbers | None = None,
         weight: Numbers | None = None,
         names: str | Iterable[str] | None = None,
+        draws: Numbers | None = None,
+        log_prior: Numbers | None = None,
     ) -> None:
         unit = getattr(value, "unit", None)
         index, headings = indexes.index_of(value), None
@@ -88,8 +93,13 @@ class Measurements(Table):
         given = _aligned(given, value.shape, index, *filter(None, (headings, names)))
         lower = cells(given["lower"], "lower", value.shape, unit=unit)
         upper = cells(given["upper"], "upper", value.shape, unit=unit)
+        fields, sampled = vars(self), np.zeros((len(value), 1), bool)
+        fields.update(samples.checked(draws, log_prior, value.shape, names))
+        if draws is not None:
+            sampled, mean, spread = samples.summaries(self.draws)
+            value = np.where(sampled, mean, value)
+            lower, upper = (np.where(sampled, np.nan, bound) for bound in (lower, upper))
         lower, upper = validation.checked_bounds(value, lower, upper, names)
-        fields = vars(self)
         fields.update(value=value, lower=lower, upper=upper, names=names)
         fields["_index"] = index
 
@@ -99,6 +109,7 @@ class Measurements(Table):
         elif error is not None or error_minus is None or error_plus is None:
             raise DataError("Give either `error`, or both `error_minus` and `error_plus`.")
         bars = [cells(bar, key, value.shape, none=0.0, unit=unit) for key, bar in sides.items()]
+        bars = bars if draws is None else [np.where(sampled, spread, bar) for bar in bars]
         bars = validation.checked_bars(bars, self.measured, self.missing, names)
         fields.update(zip(sides, bars, strict=True), error=bars[0] + (bars[-1] - bars[0]) / 2)
 
@@ -110,11 +121,57 @@ class Measurements(Table):
             fields["weight"] = validation.checked_weight(given["weight"], len(value))
         bracketed = np.isfinite(lower) & np.isfinite(upper)
         kinds = noisy, present & ~noisy, self.censored, bracketed, present & (bars[0] != bars[-1])
-        masks = *kinds, float32_check.beyond_float32(self)
+        masks = *kinds, float32_check.beyond_float32(self), present & ~sampled
         fields["layout"] = Layout(*(tuple(np.any(mask, 0).ravel().tolist()) for mask in masks))
         for array in arrays_of(self).values():
             # An edit in place would bypass the checks and leave the layout stale.
             array.flags.writeable = False
+
+    @classmethod
+    def from_samples(
+        cls,
+        draws: Numbers | Sequence[Numbers],
+        log_prior: Numbers | Sequence[Numbers] | None = None,
+        names: str | Iterable[str] | None = None,
+        *,
+        weight: Numbers | None = None,
+    ) -> "Measurements":
+        """Objects that are each given by samples of their posterior.
+
+        The likelihood reweights the samples to the population, with their prior divided out.
+
+        Args:
+            draws: (N, S, K) for N objects with S samples of K variables, or (N, S) for one. Or a
+                list with an array or a DataFrame for each object, of any lengths.
+            log_prior: the log density, at each sample, of the prior under which it was drawn:
+                (N, S), or a list like `draws`. None is a flat prior.
+            names, weight: as in `Measurements`.
+        """
+        names = samples.column_names(draws) if names is None else names
+        names = None if names is None else (names,) if isinstance(names, str) else tuple(names)
+        fields = samples.stacked(draws, log_prior, names)
+        return cls(
+            np.full(fields["draws"].shape[::2], np.nan), weight=weight, names=names, **fields
+        )
+
+    @classmethod
+    def concatenate(cls, tables: Sequence["Measurements"]) -> "Measurements":
+        """One table with the rows of several, whether these are ordinary or given by samples.
+
+        Args:
+            tables: of the same variables, in any order. The first sets the order.
+        """
+        if not isinstance(tables, list | tuple) or not all(
+            isinstance(t, cls) for t in tables or [0]
+        ):
+            raise TypeError("concatenate takes a list of Measurements.")
+        names = tables[0].names
+        if others := [table.names for table in tables if set(table.names) != set(names)]:
+            raise DataError(
+                f"One table has {listed(names)} and another {listed(others[0])}. Give them the "
+                "same variables, with gaps for any that were not measured."
+            )
+        return cls(**joined([table.select(*names) for table in tables]), names=names)
 
     def counts(self) -> dict[str, dict[str, int]]:
         """For each variable, its "measured", "upper", "lower", "interval" and "missing" cells."""
@@ -219,7 +276,11 @@ class Measurements(Table):
     def _logarithm(
         self, names: tuple[str, ...], base: float, errors: str, label: str
     ) -> "Measurements":
-        result = self.replace(**transforms.logarithm(self, names, base, errors))
+        ordinary = self._with(blanked(self, ~self.sampled[:, None]))
+        fields = transforms.logarithm(ordinary, names, base, errors)
+        result = self.replace(
+            **fields, **({} if self.draws is None else samples.logarithm(self, names, base))
+        )
         return result._with({"origin": self.origin.after(names, f"{label} taken")})
 
     def _picked(self, rows: Any) -> Any:

@@ -18,6 +18,7 @@ from copulalik.data.measurements import Measurements
 from copulalik.likelihood.cells.cell import Cell, cells_of
 from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.cells.noise import Opaque
+from copulalik.likelihood.samples import without_samples
 from copulalik.numerics.logspace import as_float
 
 T = TypeVar("T")
@@ -76,7 +77,8 @@ def varies(tree: PyTree) -> bool:
 
 
 def rows_of(data: Measurements, noises: tuple[Noise, ...]) -> Row:
-    """The whole table as a `Row` of `PerRow` leaves."""
+    """The whole table as a `Row` of `PerRow` leaves. A row of samples is a row of gaps."""
+    data = without_samples(data)
     correlated = data.error_corr is not None and sum(data.layout.noisy) > 1
     arrays = cells_of(data), as_float(data.error_corr) if correlated else None
     cells, error_corr = jax.tree.map(PerRow, arrays)

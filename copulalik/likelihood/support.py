@@ -13,9 +13,11 @@ from copulalik.populations.checks import concrete, ends_of, is_traced
 from copulalik.populations.copula import Copula
 from copulalik.populations.linear_regression import LinearRegression
 from copulalik.populations.marginals.marginal import Continuous, as_marginal
+from copulalik.populations.marginals.ordinal import Ordinal
 from copulalik.populations.mixture import Mixture
 from copulalik.populations.regression import Regression
 
+EXACT = "Remove the errors, or describe a count of a continuous rate with noise=Counts(...)"
 _ZERO_AT_EDGE = (dist.LogNormal, dist.InverseGamma)
 
 
@@ -67,6 +69,33 @@ def _ends(marginal: dist.Distribution, fixed_only: bool) -> tuple[ArrayLike, Arr
     return -np.inf, np.inf
 
 
+def _is_discrete(marginal: dist.Distribution) -> bool:
+    if isinstance(marginal, Mixture):
+        return not marginal.event_shape and any(map(_is_discrete, marginal.components))
+    return marginal.support is not None and marginal.support.is_discrete
+
+
+def _discrete_variables(population: dist.Distribution) -> list[bool]:
+    if isinstance(population, dist.ExpandedDistribution):
+        return _discrete_variables(population.base_dist)
+    if isinstance(population, Copula):
+        return list(map(_is_discrete, population.marginals))
+    return [False] if population.event_shape else [_is_discrete(population)]
+
+
+def _not_taken(
+    marginal: dist.Distribution, value: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """The cells that hold none of a discrete marginal's values."""
+    lower, upper = (np.where(np.isnan(value), bound, value) for bound in (lower, upper))
+    if isinstance(marginal, Ordinal):
+        if (levels := concrete(marginal.levels)) is None:
+            return np.zeros(len(value), bool)
+        return ~((lower[:, None] <= levels) & (levels <= upper[:, None])).any(1)
+    top = 1 if marginal.support is constraints.boolean else concrete(ends_of(marginal.support)[1])
+    return np.maximum(np.ceil(lower), 0) > np.minimum(upper, np.inf if top is None else np.max(top))
+
+
 def _impossible(population: dist.Distribution, cells: np.ndarray, fixed_only: bool) -> np.ndarray:
     """An (N, K) mask, from the stacked values, lower bounds and upper bounds."""
     if isinstance(population, dist.ExpandedDistribution):
@@ -83,6 +112,8 @@ def _impossible(population: dist.Distribution, cells: np.ndarray, fixed_only: bo
         loc = concrete(population.v)
         missed = False if loc is None else (abs(value - loc) > 0) | (lower > loc) | (upper < loc)
         return (missed & np.ones(len(value), bool))[:, None]
+    if _is_discrete(population):
+        return _not_taken(population, value, lower, upper)[:, None]
     low, high = _ends(population, fixed_only)
     if np.shape(low) not in {(), (1,), value.shape} or np.shape(high) not in {
         (),
@@ -101,14 +132,30 @@ def check_support(
 
     With `fixed_only`, supports that move with the parameters are not checked.
     """
-    if not any(data.layout.exact) or is_traced(data):
+    if is_traced(data):
+        return
+    discrete = np.array(_discrete_variables(population))
+    refuse(
+        (np.asarray(data.error) > 0) & ~data.missing & discrete,
+        data.names,
+        "a discrete variable has an error",
+        EXACT,
+    )
+    if not any(data.layout.exact):
         return
     cells = np.array([data.value, data.lower, data.upper])
     exact = np.asarray(data.error) == 0
     if data.weight is not None:
         exact &= np.asarray(data.weight)[:, None] > 0
+    impossible = exact & _impossible(population, cells, fixed_only)
     refuse(
-        exact & _impossible(population, cells, fixed_only),
+        impossible & discrete,
+        data.names,
+        "the value is not a whole number or a category that this discrete marginal takes",
+        "Correct it, mark it as missing, or choose a continuous family",
+    )
+    refuse(
+        impossible,
         data.names,
         "a value or limit with no error lies outside the marginal's support",
         "Give it an error, mark it as a limit or as missing, or choose a family that covers it "

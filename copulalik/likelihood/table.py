@@ -10,6 +10,7 @@ from copulalik._jax.rows import map_rows
 from copulalik.data.float32_check import check_precision
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import listed
+from copulalik.likelihood.cells.counts import Counts
 from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.forms.base import Form
 from copulalik.likelihood.planned.evaluate import log_table
@@ -48,22 +49,35 @@ def check_arguments(population: object, data: object, method: str, accuracy: int
     check_precision(data)
 
 
+def s_obstacle(form: Form, table: Row) -> str | None:
+    """Why the S construction cannot stand in for the integral; None if it can."""
+    if name := form.other_copula():
+        return f"it needs a Gaussian copula, and this one is {name}"
+    if any(isinstance(noise, Counts) for noise in table.noises):
+        return "it needs continuous measured values, and these are Counts"
+    return None
+
+
 def resolve(method: str, form: Form, table: Row) -> str:
     """The method that "auto" stands for."""
+    reason = s_obstacle(form, table)
+    if reason and method in ("moment", "ratio"):
+        raise ValueError(f'method="{method}" is the S construction: {reason}. Use "exact".')
     if method != "auto":
         return method
     integrals = form.integrals(table)
-    if integrals <= FEW:
+    if integrals <= FEW or reason:
         return "exact"
     plannable = integrals <= _MOST_BY_DEFAULT and obstacle(form.as_copulas(table), table) is None
     return "exact" if plannable else "moment"
 
 
-def chunk_size(method: str, integrals: int, variables: int) -> int:
+def chunk_size(method: str, integrals: int, variables: int, form: Form | None = None) -> int:
     """Rows evaluated together: as many as keep their nodes and matrices in the CPU's cache."""
     if integrals == 0:
         return 1024 if variables <= 6 else 64
-    return 1 if method == "exact" and integrals > 2 else 64
+    most = 1 if form is not None and form.other_copula() else 2  # boxes differ much in number
+    return 1 if method == "exact" and integrals > most else 64
 
 
 @compiled
@@ -111,7 +125,7 @@ def _log_unplanned(settings: Settings, form: Form, data: Measurements, table: Ro
         return form.log_row(row, settings, limits)
 
     level = jnp.where(empty, -1, data.censored.sum(-1))
-    chunk = chunk_size(settings.method, integrals, len(data.names))
+    chunk = chunk_size(settings.method, integrals, len(data.names), form)
     # A joint integral is skipped in a chunk where every row lacks a variable.
     group = data.missing.any(-1) if settings.method == "exact" and integrals > 1 else False
     if integrals or any(data.layout.limited):

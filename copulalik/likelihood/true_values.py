@@ -1,5 +1,6 @@
 """What the data say about each row's true values and its mixture component."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,10 +12,12 @@ from jaxtyping import Float, PRNGKeyArray
 
 from copulalik._jax.rows import scan_rows
 from copulalik.data.measurements import Measurements
+from copulalik.likelihood import samples
 from copulalik.likelihood.adaptive.posterior import Histogram
 from copulalik.likelihood.cells.kernel import Noise
-from copulalik.likelihood.cells.noise import NoiseOption, read_noise
+from copulalik.likelihood.cells.noise import NoiseOption, with_noise
 from copulalik.likelihood.forms.base import Form, MixtureForm
+from copulalik.likelihood.forms.components import components_of
 from copulalik.likelihood.forms.conversion import form_of, mixture_form
 from copulalik.likelihood.row import Row, Settings, compiled, rows_of, split_rows
 from copulalik.likelihood.support import check_support
@@ -99,12 +102,37 @@ def true_values(
         seed: a number or a JAX random key.
     """
     check_arguments(population, data, "exact", accuracy)
+    data, noises = with_noise(data, noise)
     check_support(population, data)
     if not 0 < level < 1 or draws < 0:
         raise ValueError(f"level is {level} and draws is {draws}. Give 0 < level < 1, draws >= 0.")
     key = jax.random.key(seed) if isinstance(seed, int | np.integer) else seed
-    form, noises = form_of(population, len(data)), read_noise(noise, data)
-    return _true_values((accuracy, draws), form, data, noises, key, level)
+    found = []
+    if samples.has_ordinary_rows(data):
+        form, ordinary = form_of(population, len(data)), samples.without_samples(data)
+        found.append(_true_values((accuracy, draws), form, ordinary, noises, key, level))
+    if data.draws is None:
+        return found[0]
+    found.append(
+        _reweighted(samples.log_weights(population, data).T, data.draws, key, level, draws)
+    )
+    return jax.tree.map(lambda *x: jnp.where(data.sampled[:, None], x[-1], x[0]), *found)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _reweighted(
+    log_weights: Array, draws: Array, key: Array, level: Array, count: int
+) -> TrueValues:
+    """Each object's own samples, under the population in place of their prior."""
+
+    def one(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        weight, values = jax.nn.softmax(row[0]), jnp.nan_to_num(row[1])
+        summaries = [_summary(Histogram(weight, t, t, t), level) for t in values.T]
+        chosen = jax.random.choice(row[2], len(weight), (count,), p=weight)
+        return jnp.stack(summaries, -1), values[chosen] + 0 * weight[0]
+
+    summaries, drawn = jax.lax.map(one, (log_weights, draws, jax.random.split(key, len(draws))))
+    return TrueValues(*summaries.swapaxes(0, 1), drawn.swapaxes(0, 1))  # type: ignore[call-arg]
 
 
 def draw_rows(
@@ -156,7 +184,7 @@ def _membership(
 
         return weight @ jnp.where(weight[:, None] > 0, jnp.nan_to_num(jax.vmap(of_value)(value)), 0)
 
-    chunk = chunk_size(settings.method, integrals, len(data.names)) if variable is None else 4
+    chunk = chunk_size(settings.method, integrals, len(data.names), form) if variable is None else 4
     return scan_rows(of_row, arrays, level=data.censored.sum(-1), chunk=chunk)
 
 
@@ -177,8 +205,9 @@ def membership(
         data, method, noise, accuracy: as in `log_likelihood`.
     """
     check_arguments(population, data, method, accuracy)
+    data, noises = with_noise(data, noise)
     check_support(population, data)
-    form, noises = form_of(population, len(data)), read_noise(noise, data)
+    form = form_of(population, len(data))
     while isinstance(population, dist.ExpandedDistribution):
         population = population.base_dist
     index = None
@@ -194,4 +223,16 @@ def membership(
     elif variable is not None and (len(data.names) > 1 or variable not in data.names):
         raise ValueError("variable= picks a marginal of a Copula. Leave it out for a Mixture.")
     mixture = mixture_form(population, len(data))
-    return _membership((Settings(method, accuracy), index), form, mixture, data, noises)
+    static, ordinary = (Settings(method, accuracy), index), samples.without_samples(data)
+    if data.draws is None:
+        return _membership(static, form, mixture, data, noises)
+    if index is not None:
+        raise ValueError("For posterior samples, membership needs a Mixture of whole populations.")
+    log_weights, components = components_of(population)
+    terms = jnp.stack([samples.log_rows(component, data) for component in components], -1)
+    shares = jax.nn.softmax(terms + log_weights)
+    if not samples.has_ordinary_rows(data):
+        return shares
+    return jnp.where(
+        data.sampled[:, None], shares, _membership(static, form, mixture, ordinary, noises)
+    )

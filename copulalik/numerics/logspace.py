@@ -33,3 +33,19 @@ def log_sum(terms: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     peak = jax.lax.stop_gradient(jnp.max(terms, axis, keepdims=True))
     peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
     return safe_log(jnp.sum(jnp.exp(terms - peak), axis)) + jnp.squeeze(peak, axis)
+
+
+@jax.custom_jvp
+def log_add(a: Array, b: Array) -> Array:
+    """log(exp a + exp b) for finite a and b. Unlike `logaddexp` it vectorises on a CPU."""
+    return jnp.where(a > b, a, b) + elementary.log1p(jnp.exp(jnp.where(a > b, b - a, a - b)))
+
+
+@log_add.defjvp
+def _log_add_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
+    (a, b), (da, db) = primals, tangents
+    ratio = jnp.exp(jnp.where(a > b, b - a, a - b))
+    larger = 1 / (1 + ratio)
+    smaller = ratio * larger
+    change = jnp.where(a > b, larger, smaller) * da + jnp.where(a > b, smaller, larger) * db
+    return log_add(a, b), change

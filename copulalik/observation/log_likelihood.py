@@ -11,11 +11,12 @@ from jaxtyping import Float
 from copulalik.data.fields import blanked
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import listed
-from copulalik.likelihood.cells.noise import NoiseOption, read_noise
+from copulalik.likelihood.cells.noise import NoiseOption, with_noise
 from copulalik.likelihood.forms.conversion import form_of
 from copulalik.likelihood.row import Settings, rows_of
 from copulalik.likelihood.support import check_support
 from copulalik.likelihood.table import check_arguments, log_rows, resolve
+from copulalik.observation.observed import Observed
 from copulalik.observation.plan import Plan, opened
 from copulalik.selection.base import SelectionOption
 from copulalik.selection.selected import log_tables
@@ -62,8 +63,20 @@ def log_likelihood(
     """
     data, noise, selection, nodes = opened(data, noise, selection)
     check_arguments(population, data, method, accuracy)
+    if data.draws is not None:
+        if variables is not None or given is not None:
+            raise ValueError(
+                "Posterior samples hold all their variables jointly, so `variables` and `given` do "
+                "not apply. Use data.select(...) with a population of those variables."
+            )
+        options = {"method": method, "noise": noise, "selection": selection, "accuracy": accuracy}
+        observed = Observed(population, data, **options).with_nodes(nodes)  # type: ignore[arg-type]
+        observed.check_rows()
+        observed._warn()
+        return observed.log_prob(observed.data.value)
+    data, noises = with_noise(data, noise)
     check_support(population, data)
-    form, noises = form_of(population, len(data)), read_noise(noise, data)
+    form = form_of(population, len(data))
     if variables is None and given is None and selection is None:
         return log_rows(Settings(method, accuracy), form, data, noises, nodes.cells)
 

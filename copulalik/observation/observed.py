@@ -1,6 +1,7 @@
 """The likelihood of a table as a NumPyro distribution."""
 
 import copy
+import warnings
 from typing import Any, ClassVar
 
 import jax
@@ -16,19 +17,21 @@ from numpyro.distributions import constraints
 from copulalik.data.float32_check import check_precision
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import rows_of as in_rows
+from copulalik.likelihood import samples
 from copulalik.likelihood.cells.mock import Censoring, draw_measured, in_table_order
-from copulalik.likelihood.cells.noise import NoiseOption, read_noise
+from copulalik.likelihood.cells.noise import NoiseOption, with_noise
 from copulalik.likelihood.forms.base import Form
 from copulalik.likelihood.forms.conversion import form_of
 from copulalik.likelihood.planned.nodes import TableNodes, needs_nodes
 from copulalik.likelihood.row import Row, Settings, rows_of
+from copulalik.likelihood.samples import SampleReport, SampleWarning
 from copulalik.likelihood.support import check_support
-from copulalik.likelihood.table import FEW, check_arguments, log_rows, resolve
+from copulalik.likelihood.table import FEW, check_arguments, log_rows, resolve, s_obstacle
 from copulalik.likelihood.true_values import TrueValues, membership, true_values
 from copulalik.numerics.logspace import as_float
 from copulalik.observation.plan import Plan, opened
 from copulalik.observation.predicting import predicting
-from copulalik.populations.checks import concrete
+from copulalik.populations.checks import concrete, is_traced
 from copulalik.selection.base import SelectionOption, as_selection
 from copulalik.selection.injections import InjectionReport
 from copulalik.selection.selected import Selected
@@ -95,9 +98,10 @@ class Observed(dist.Distribution):
     ) -> None:
         data, noise, selection, self.nodes = opened(data, noise, selection)
         check_arguments(population, data, method, accuracy)
+        data, self.noise = with_noise(data, noise)
         # NumPyro builds the model at arbitrary parameters, where a moving support may miss.
         check_support(population, data, fixed_only=True)
-        self.population, self.data, self.noise = population, data, read_noise(noise, data)
+        self.population, self.data = population, data
         self.censor_below = in_table_order(data, censor_below, "censor_below")
         self.censor_above = in_table_order(data, censor_above, "censor_above")
         self.selection = None if selection is None else as_selection(selection)
@@ -109,8 +113,11 @@ class Observed(dist.Distribution):
             self.method, self.integrals = selected.resolve(method, form)
             self.closed_form = selected.closed_form
             selected.check_rows(fixed_only=True)
-        self.accuracy, self.automatic = int(accuracy), method == "auto"
+        self.accuracy = int(accuracy)
+        self.automatic = method == "auto" and not s_obstacle(form, rows_of(data, self.noise))
         self.closed_form &= self.integrals == 0
+        if not samples.has_ordinary_rows(data):
+            self.integrals, self.closed_form = 0, selected is None or selected.closed_form
         super().__init__((len(data),), (len(data.names),), validate_args=validate_args)
 
     def replace(self, **changes: Any) -> "Observed":
@@ -142,7 +149,7 @@ class Observed(dist.Distribution):
 
     def integrands(self) -> dict[str, tuple[Form, Row]]:
         """What a plan would integrate, by the field of `TableNodes` that takes its nodes."""
-        if self.method != "exact" or self.closed_form:
+        if self.method != "exact" or self.closed_form or not samples.has_ordinary_rows(self.data):
             return {}
         form, selected = form_of(self.population, len(self.data)), self._selected(self.data)
         tables = selected.integrands() if selected else (rows_of(self.data, self.noise), None)
@@ -186,6 +193,21 @@ class Observed(dist.Distribution):
         """The effective number of injections, and the variance that they add; None without any."""
         selected = self._selected(self.data)
         return None if selected is None else selected.report(self.population)
+
+    def sample_report(self) -> SampleReport | None:
+        """Each object's effective number of samples, and the variance they add; or None."""
+        if self.data.draws is None:
+            return None
+        selected = self._selected(self.data)
+        return samples.report(self.population, self.data, selected and selected.log_pass)
+
+    def _warn(self) -> None:
+        """Warn if samples or injections are too few. Traced values pass."""
+        if selected := self._selected(self.data):
+            selected.warn(self.population)
+        report = None if is_traced(self) else self.sample_report()
+        if report and not is_traced(report) and (message := report.warning()):
+            warnings.warn(message, SampleWarning, stacklevel=3)
 
     def narrowed(self, purpose: str = "this") -> Measurements:
         """The table with its limits and gaps narrowed to what the selection lets through.
@@ -244,12 +266,13 @@ class Observed(dist.Distribution):
             tables = value.reshape(-1, *value.shape[-2:])
             return jax.lax.map(self.log_prob, tables).reshape(value.shape[:-1])
         data, ambiguous = self._holding(value)
-        if jax.tree.leaves(self.nodes):  # they hold the table's own values
+        if jax.tree.leaves(self.nodes) or data.draws is not None:  # they hold the table's values
             dropped = data.missing.all(-1)
             same = dropped | same_cells(data.value, self.data.value).all(-1)
             if (known := concrete(same)) is None or known.all():
                 own = jnp.where(dropped, 0.0, self._log_rows(self.data))
                 return jnp.where(same, own, jnp.nan)
+            self._refuse_samples()
         return jnp.where(ambiguous.any(-1), jnp.nan, self.with_nodes(TableNodes())._log_rows(data))
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -291,25 +314,42 @@ class Observed(dist.Distribution):
     def _log_total(self) -> Array:
         """The sum of `log_prob` at the table's own values. Only its first derivative is valid."""
         total = None
-        if self.selection is None and not any(self.data.layout.noisy):  # spares tracing the form
+        plain = self.selection is None and self.data.draws is None
+        if plain and not any(self.data.layout.noisy):  # spares tracing the form
             total = form_of(self.population, len(self.data)).log_table_sum(self.data)
         return self.log_prob(self.data.value).sum() if total is None else total
 
     def _log_rows(self, data: Measurements) -> Array:
+        if data.draws is None:
+            return self._log_ordinary(data)
+        selected = self._selected(data)
+        values = samples.log_rows(self.population, data, selected and selected.log_pass)
+        weight = data.sampled * (1.0 if data.weight is None else as_float(data.weight))
+        values = weight * jnp.where(weight == 0, 0.0, values - self.log_selection())
+        return values + self._log_ordinary(data) if samples.has_ordinary_rows(data) else values
+
+    def _log_ordinary(self, data: Measurements) -> Array:
         settings = Settings(self.method, self.accuracy)
         if (selected := self._selected(data)) is None:
-            return log_rows(
-                settings, form_of(self.population, len(data)), data, self.noise, self.nodes.cells
-            )
+            form, data = form_of(self.population, len(data)), samples.without_samples(data)
+            return log_rows(settings, form, data, self.noise, self.nodes.cells)
         values = selected.log_rows(settings, self.population, self.nodes)
         selected.explain(values, self.population)
         return values
+
+    def _refuse_samples(self) -> None:
+        if self.data.draws is not None:
+            raise ValueError(
+                "Posterior samples do not say how an object was measured, so the table cannot be "
+                "drawn anew or given other values. Draw true values with population.sample."
+            )
 
     def _censoring(self) -> Censoring:
         return Censoring.of(self.data, self.censor_below, self.censor_above)
 
     def _draw(self, key: Array, sample_shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
         check_precision(self.data)
+        self._refuse_samples()
         model = self.population, self.data, self.noise
         if self.selection is None:
             measured = draw_measured(key, *model, sample_shape)[1]

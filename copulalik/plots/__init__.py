@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from copulalik.analyses.copula.result import CopulaFit
+from copulalik.analyses.mixture.fitting import MixtureFit
 from copulalik.analyses.regression.result import RegressionFit
 from copulalik.analyses.relation.fitting import RelationFit
 from copulalik.data.problems import listed
@@ -30,7 +31,7 @@ KINDS: dict[str, Callable[..., Figure]] = {
 
 
 def plot(fit: Fit, kind: str | None = None, **options: object) -> Figure:
-    """The figure of this `kind`. By default a line, a copula's contours, or else a corner plot.
+    """The figure of this `kind`. By default a line or contours, and for your own model a corner.
 
     Args:
         fit: the result to draw.
@@ -38,7 +39,7 @@ def plot(fit: Fit, kind: str | None = None, **options: object) -> Figure:
         **options: those of that function.
     """
     if kind is None:
-        kind = "contours" if isinstance(fit, CopulaFit) else "corner"
+        kind = "contours" if isinstance(fit, CopulaFit | MixtureFit) else "corner"
         kind = "line" if isinstance(fit, RegressionFit | RelationFit) else kind
     if kind not in KINDS:
         raise ValueError(f"There is no plot {kind!r}. Choose from {listed(KINDS)}.")

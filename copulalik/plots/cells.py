@@ -8,6 +8,7 @@ from copulalik.analyses.copula.result import CopulaFit
 from copulalik.data import Measurements, read
 from copulalik.data.inputs import Source
 from copulalik.inference.result.fit import Fit
+from copulalik.likelihood.cells.counts import Counts, as_estimates
 from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.cells.noise import (
     LinearNoise,
@@ -76,7 +77,8 @@ class DrawnCells(NamedTuple):
 
 def of_table(data: Measurements, noise: NoiseOption = None) -> DrawnCells:
     """The rows that have any weight, with bars that show what `noise` makes of each error."""
-    size = len(data.names)
+    size, laws = len(data.names), read_noise(noise, data)
+    data = as_estimates(data, laws)
     lower, upper = (np.where(data.measured, data.value, end) for end in (data.lower, data.upper))
     minus, plus = (
         np.array(data.error if bar is None else bar, float)
@@ -86,8 +88,8 @@ def of_table(data: Measurements, noise: NoiseOption = None) -> DrawnCells:
     weight = np.ones(len(data)) if data.weight is None else np.asarray(data.weight)
     corr = np.broadcast_to(corr, (len(data), size, size))
     cells = DrawnCells(data.names, lower, upper, minus, plus, corr, weight)
-    for k, law in enumerate(read_noise(noise, data)):
-        if callable(law):
+    for k, law in enumerate(laws):
+        if callable(law) and not isinstance(law, Counts):
             _apply_noise(law, cells.point[:, k], *(array[:, k] for array in cells[1:5]))
     return DrawnCells(data.names, *(array[weight > 0] for array in cells[1:]))
 

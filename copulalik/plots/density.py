@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 
 from copulalik._jax import programs
 from copulalik.analyses.copula.numpy_copula import NumpyCopula, NumpyMarginal, numpy_copula_of
+from copulalik.analyses.copula.score_laws import DependentScores
 from copulalik.populations.copula import Copula
 from copulalik.populations.marginals.marginal import as_marginal
 
@@ -48,6 +49,11 @@ class Exact(NamedTuple):
         z, rho = np.linspace(-5.5, 5.5, _NODES), self.law.corr[pair[0], pair[1]]
         x, y = (self.law.scales[k].locate(z) for k in pair)
         log_mass = -(z**2 + (z[:, None] - rho * z) ** 2 / max(1 - rho**2, 1e-4)) / 2
+        if (dependence := self.law.dependence) is not None:
+            dependence._require_conditionals(len(self.law.scales))
+            blank = np.zeros(len(self.law.scales))
+            law = DependentScores(dependence, blank, np.zeros(0, int), np.array(pair))
+            log_mass = law.log_ratio(np.stack(np.meshgrid(z, z), -1)) - (z**2 + z[:, None] ** 2) / 2
         with np.errstate(divide="ignore", invalid="ignore"):
             own = [
                 np.log(self.marginal(k, at, log)) + z**2 / 2
@@ -121,6 +127,9 @@ def _placed(x: np.ndarray, log: bool) -> np.ndarray:
 
 def of_law(law: NumpyCopula) -> Exact | Sampled:
     """The density of a copula. Empirical marginals have none, so they are sampled."""
+    if law.has_atoms:
+        assert law.population is not None
+        return of_population(law.population)
     if all(isinstance(scale, NumpyMarginal) for scale in law.scales):
         return Exact(law)
     size, rng = len(law.corr), np.random.default_rng(0)

@@ -30,13 +30,18 @@ def entry(name: str, index: tuple[int, ...]) -> str:
     return f"{name}{list(index)}" if index else name
 
 
-def require_continuous(distribution: object, name: str) -> None:
-    """Refuse anything but a NumPyro distribution that is continuous apart from point masses."""
+def require_distribution(distribution: object, name: str) -> None:
+    """Refuse anything but a NumPyro distribution."""
     if not isinstance(distribution, dist.Distribution):
         raise TypeError(
             f"{name} is {distribution!r}, not a NumPyro distribution. "
             "Pass an instance, such as numpyro.distributions.Normal(0.0, 1.0)."
         )
+
+
+def require_continuous(distribution: dist.Distribution, name: str) -> None:
+    """Refuse anything but a NumPyro distribution that is continuous apart from point masses."""
+    require_distribution(distribution, name)
     # This package's own populations have checked their parts already.
     if getattr(distribution, "parts_are_continuous", False):
         return
@@ -48,8 +53,8 @@ def require_continuous(distribution: object, name: str) -> None:
 
 
 def require_univariate(distribution: dist.Distribution, name: str) -> None:
-    """Refuse anything but a continuous NumPyro distribution of one number."""
-    require_continuous(distribution, name)
+    """Refuse anything but a NumPyro distribution of one number."""
+    require_distribution(distribution, name)
     if distribution.event_shape != ():
         raise ValueError(
             f"{name} is {type(distribution).__name__} with event shape "

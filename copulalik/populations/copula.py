@@ -1,7 +1,9 @@
-"""Marginals of any family, joined by a Gaussian copula."""
+"""Marginals of any family, joined by a copula."""
 
+import functools
+import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,21 +19,25 @@ from copulalik.numerics.rectangle.probability import mvn_logcdf
 from copulalik.populations.box import Box
 from copulalik.populations.checks import common_batch, require_univariate
 from copulalik.populations.dependence import correlation
+from copulalik.populations.dependence.base import Dependence, ScoreCell
 from copulalik.populations.marginals.marginal import Marginal, as_marginal
 
 
 class Copula(dist.Distribution):
     """K variables whose normal scores Φ⁻¹(Fₖ(tₖ)) are jointly normal with correlation `corr`.
 
+    With `dependence`, the scores follow another copula, and the attribute `corr` is None.
+
     Args:
         marginals: one univariate NumPyro distribution for each variable.
         corr: a (..., K, K) correlation matrix. For K = 2, also a number, or one for each row.
         corr_cholesky: its lower Cholesky factor instead, as `LKJCholesky` draws it. With
             neither, the variables are independent.
+        dependence: in place of both, one of `copulalik.dependence`, such as `Clayton(2.0)`.
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
-    pytree_data_fields = ("marginals", "corr")
+    pytree_data_fields = ("marginals", "corr", "dependence")
     pytree_aux_fields = ("independent",)
     parts_are_continuous = True
 
@@ -41,6 +47,7 @@ class Copula(dist.Distribution):
         corr: ArrayLike | None = None,
         *,
         corr_cholesky: ArrayLike | None = None,
+        dependence: Dependence | None = None,
         validate_args: bool | None = None,
     ) -> None:
         if isinstance(marginals, dist.Distribution) or not (marginals := tuple(marginals)):
@@ -50,16 +57,23 @@ class Copula(dist.Distribution):
         if corr is not None and corr_cholesky is not None:
             raise ValueError("Both corr and corr_cholesky were given. Pass only one of them.")
         self.marginals, size = marginals, len(marginals)
-        self.independent = corr is None and corr_cholesky is None
-        if corr is not None:
+        self.independent = corr is None and corr_cholesky is None and dependence is None
+        self.dependence = dependence
+        self.corr: Any = None
+        if dependence is not None:
+            _check_dependence(dependence, size, corr is None and corr_cholesky is None)
+        elif corr is not None:
             self.corr = correlation.from_corr(corr, size)
         elif corr_cholesky is not None:
             self.corr = correlation.from_cholesky(corr_cholesky, size)
         else:
             self.corr = jnp.eye(size)
         shapes = {f"marginals[{k}]": m.batch_shape for k, m in enumerate(marginals)}
-        batch_shape = common_batch({**shapes, "corr": self.corr.shape[:-2]})
-        super().__init__(batch_shape, (size,), validate_args=validate_args)
+        if dependence is None:
+            shapes["corr"] = self.corr.shape[:-2]
+        else:
+            shapes["dependence"] = dependence.batch_shape
+        super().__init__(common_batch(shapes), (size,), validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
@@ -67,8 +81,12 @@ class Copula(dist.Distribution):
         return constraints.independent(Box(_columns(low), _columns(high)), 1)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
-        white = jax.random.normal(key, self.shape(sample_shape))
-        z = jnp.einsum("...ij,...j->...i", jnp.linalg.cholesky(self.corr), white)
+        shape = self.shape(sample_shape)
+        if self.dependence is None:
+            white = jax.random.normal(key, shape)
+            z = jnp.einsum("...ij,...j->...i", jnp.linalg.cholesky(self.corr), white)
+        else:
+            z = draw_scores(self.dependence, key, shape)
         return _columns([as_marginal(m).locate(z[..., k]) for k, m in enumerate(self.marginals)])
 
     def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
@@ -79,7 +97,10 @@ class Copula(dist.Distribution):
                 f"value has shape {value.shape}, but there are {len(self.marginals)} marginals. "
                 "Put the variables along the last axis."
             )
-        return _log_prob([as_marginal(m) for m in self.marginals], self.corr, value)
+        marginals = [as_marginal(m) for m in self.marginals]
+        if self.dependence is None:
+            return _log_prob(marginals, self.corr, value)
+        return _log_dependent(marginals, self.dependence, value)
 
     @property
     def mean(self) -> Array:
@@ -88,6 +109,55 @@ class Copula(dist.Distribution):
     @property
     def variance(self) -> Array:
         return jnp.broadcast_to(_columns([m.variance for m in self.marginals]), self.shape())
+
+
+def _check_dependence(dependence: Dependence, size: int, alone: bool) -> None:
+    if not isinstance(dependence, Dependence):
+        raise TypeError(
+            f"dependence is {dependence!r}. Give a copula with its parameters, such as "
+            "copulalik.dependence.Clayton(2.0)."
+        )
+    if not alone:
+        raise ValueError("A correlation is for the Gaussian copula. Leave it out with dependence=.")
+    if size < 2:
+        raise ValueError("A dependence joins two variables or more, but there is one marginal.")
+    dependence.check_size(size)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def draw_scores(dependence: Dependence, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """Normal scores under a copula, with the variables along the last axis."""
+    keys = jax.random.split(key, math.prod(shape[:-1]))
+    found = dependence._over(shape[:-1], lambda own, key: own._draw(key, shape[-1]), keys)
+    return found.reshape(shape)
+
+
+@jax.jit
+def _log_dependent(marginals: list[Marginal], dependence: Dependence, value: Array) -> Array:
+    """Σₖ log fₖ(tₖ) + log c(F₁(t₁), ...). A value on an atom is an interval of scores."""
+    total, cells = jnp.zeros((), value.dtype), []
+    for marginal, t in zip(marginals, jnp.moveaxis(value, -1, 0), strict=True):
+        atom, score, own, interval = (
+            marginal.is_atom(t),
+            marginal.score(t),
+            marginal.log_prob(t),
+            None,
+        )
+        if marginal.has_atoms:
+            if not dependence.closed:
+                raise ValueError(
+                    f"{dependence.name} is known by its density alone, so a value on a point mass "
+                    "needs an integral. Use log_likelihood."
+                )
+            bottom, top = marginal.score_range(t)
+            bounded = jnp.isfinite(bottom) & jnp.isfinite(top)
+            interval = bottom, top, jnp.where(bounded, top, 1.0) - jnp.where(bounded, bottom, 0.0)
+        total += jnp.where(atom, 0.0, jnp.where(jnp.isinf(score), -jnp.inf, own))
+        cells.append(ScoreCell(~atom, jnp.where(atom | jnp.isinf(score), 0.0, score), interval))
+    shape = jnp.broadcast_shapes(total.shape, dependence.batch_shape)
+    flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), cells)
+    joint = dependence._over(shape, lambda own, cells: own.log_probability(cells), flat)
+    return jnp.where(jnp.isneginf(total), -jnp.inf, total + joint.reshape(shape))
 
 
 def _columns(arrays: Sequence[ArrayLike]) -> Array:

@@ -15,7 +15,7 @@ from numpyro.distributions import constraints
 from copulalik.numerics.logspace import as_float, log_sum, safe_log
 from copulalik.populations import tails
 from copulalik.populations.box import Box
-from copulalik.populations.checks import common_batch, concrete, entry, first, require_continuous
+from copulalik.populations.checks import common_batch, concrete, entry, first, require_distribution
 from copulalik.populations.copula import Copula
 from copulalik.populations.marginals.marginal import Marginal, as_marginal
 
@@ -45,7 +45,7 @@ class Mixture(dist.Distribution):
         if isinstance(components, dist.Distribution) or not (components := tuple(components)):
             raise ValueError("components must be a list with one distribution for each weight.")
         for c, component in enumerate(components):
-            require_continuous(component, f"components[{c}]")
+            require_distribution(component, f"components[{c}]")
             if component.event_shape != components[0].event_shape or component.event_dim > 1:
                 raise ValueError(
                     f"components[{c}] has event shape {component.event_shape} and components[0] "

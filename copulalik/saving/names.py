@@ -15,6 +15,8 @@ from copulalik.analyses.copula.correlation_constraints import CorrelationConstra
 from copulalik.analyses.copula.design import CopulaDesign
 from copulalik.analyses.copula.result import CopulaFit
 from copulalik.analyses.default_priors import Default
+from copulalik.analyses.mixture.fitting import MixtureFit
+from copulalik.analyses.mixture.model import mixture_model
 from copulalik.analyses.regression import design
 from copulalik.analyses.regression import model as regression_model
 from copulalik.analyses.regression.result import RegressionFit
@@ -26,15 +28,18 @@ from copulalik.inference.planning.report import PlanReport, Recipe
 from copulalik.inference.result.fit import Fit
 from copulalik.inference.result.importance_weights import Reweighting
 from copulalik.inference.reweighting import reselected
+from copulalik.likelihood.cells.counts import Counts
 from copulalik.likelihood.cells.noise import LinearNoise, LogNormalNoise, ProportionalNoise
 from copulalik.observation.convolved import Convolved
 from copulalik.observation.observed import Observed
 from copulalik.observation.plan import Plan
 from copulalik.populations.copula import Copula
+from copulalik.populations.dependence import Clayton, Frank, Gumbel, Joe, StudentT
 from copulalik.populations.linear_regression import LinearRegression
 from copulalik.populations.marginals.empirical import Empirical
 from copulalik.populations.marginals.lomax import Lomax
 from copulalik.populations.marginals.negative_hypergeometric import NegativeHypergeometric
+from copulalik.populations.marginals.ordinal import Ordinal
 from copulalik.populations.marginals.semiparametric import Semiparametric
 from copulalik.populations.marginals.split_normal import SplitNormal
 from copulalik.populations.mixture import Mixture
@@ -49,11 +54,13 @@ from copulalik.selection.kinds import Completeness, LinearCut, Truncation
 FITS: dict[str, type[Fit]] = {
     "fit": Fit,
     "copula": CopulaFit,
+    "mixture": MixtureFit,
     "regression": RegressionFit,
     "relation": RelationFit,
 }
 MODELS: dict[str, Callable[..., None]] = {
     "copula": model.model,
+    "mixture": mixture_model,
     "regression": regression_model.model,
     "relation": relation_model.relation_model,
     "reselected": reselected,
@@ -84,8 +91,11 @@ _NUMPYRO = """
     LeftTruncatedDistribution LogNormal LogUniform Logistic MixtureGeneral MixtureSameFamily
     MultivariateNormal MultivariateStudentT Normal Pareto RightTruncatedDistribution SoftLaplace
     StudentT TransformedDistribution TwoSidedTruncatedDistribution Uniform Weibull
+    BernoulliLogits BernoulliProbs GammaPoisson NegativeBinomial2 Poisson
 """
-_TRANSFORMS = "AffineTransform ExpTransform PowerTransform SigmoidTransform SoftplusTransform"
+_TRANSFORMS = """
+    AffineTransform ExpTransform OrderedTransform PowerTransform SigmoidTransform SoftplusTransform
+"""
 _NOT_STORED = ("validate_args", "domain", "support", "covariance_matrix", "precision_matrix")
 # Every public distribution and module. Their names, unlike their files, are kept for ever.
 _PUBLIC = (
@@ -93,7 +103,14 @@ _PUBLIC = (
     Approximate,
     Completeness,
     Convolved,
+    Clayton,
     Copula,
+    Counts,
+    Frank,
+    Gumbel,
+    Joe,
+    Ordinal,
+    StudentT,
     Curve,
     Ellipse,
     Hyperplane,
@@ -133,4 +150,6 @@ def arguments_of(value: object) -> dict[str, object]:
             found[name] = getattr(value, attribute)
     if isinstance(value, Copula) and value.independent:
         del found["corr"]
+    if isinstance(value, Copula) and value.dependence is None:
+        del found["dependence"]
     return found

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Scalar
 
+from copulalik.likelihood.cells.counts import Counts
 from copulalik.likelihood.cells.mock import add_noise
 from copulalik.likelihood.forms.base import (
     BY_INJECTIONS,
@@ -101,6 +102,14 @@ class _Object(NamedTuple):
                 "A linear cut on a point mass without an error has no smooth integral. Give the "
                 "variable errors, or use a narrow Completeness curve in place of the cut."
             )
+        counted = isinstance(self.row.noises[k], Counts) and cell.noisy
+        for gate in (g for g in self.gates if k in g.used and (law.marginal.discrete or counted)):
+            boxed = isinstance(gate, Cut) and len(gate.used) == 1
+            if not boxed and (law.marginal.discrete or not gate.true):
+                raise ValueError(
+                    "On counts or a discrete variable, only a Truncation has a smooth integral. "
+                    + BY_INJECTIONS
+                )
         reported = (cell.lower, cell.upper) if cell.limited else None
         bounds = self._cuts(k, steps, True), within(reported, self._cuts(k, steps, False))
         given = _dot(factor, [s.noise_white for s in steps]), factor[-1]
@@ -119,9 +128,15 @@ class _Object(NamedTuple):
             ]
             return MixtureForm(jnp.stack(whole.log_weights), tuple(parts)).simulate(self)
         factor = _factor(form.corr, len(form.marginals), dtype)
+        scores: list[Array] = []
         for marginal, row in zip(form.marginals, factor, strict=True):
-            mean = _dot(row, [s.white for s in so_far.steps[first:]])
-            so_far = so_far._add(ScoredMarginal(marginal, mean, row[-1]))
+            law = ScoredMarginal(
+                marginal, _dot(row, [s.white for s in so_far.steps[first:]]), row[-1]
+            )
+            if form.dependence is not None and scores:
+                law = law._replace(given=(form.dependence, list(scores), len(factor)))
+            so_far = so_far._add(law)
+            scores.append(law.score_of(so_far.steps[-1].white))
             if len(marginal.parts) > 1:
                 so_far = so_far.weighted(discontinuities.nan_if_hole(marginal))
         return [so_far]

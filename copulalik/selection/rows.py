@@ -132,7 +132,7 @@ def _selected_kernel(
     accuracy, size = settings.accuracy, len(table.cells)
     if not left:
         integrals, limits = form.integrals(table), jnp.asarray(most, jnp.int32)
-        chunk = chunk_size(settings.method, integrals, size) // (4 if integrals else 1) or 1
+        chunk = chunk_size(settings.method, integrals, size, form) // (4 if integrals else 1) or 1
         return lambda f, row, *_: f.log_row(row, settings, limits), chunk, 1
     if normal_gates.applies(form, table, left):
         chunk = chunk_size("exact", int(most > 1), size)

@@ -18,6 +18,7 @@ from copulalik.likelihood.cells.noise import LinearNoise
 from copulalik.likelihood.forms.base import Form
 from copulalik.likelihood.forms.conversion import form_of
 from copulalik.likelihood.planned.nodes import TableNodes
+from copulalik.likelihood.samples import without_samples
 from copulalik.likelihood.table import resolve
 from copulalik.numerics.logspace import as_float
 from copulalik.populations.checks import concrete, is_traced
@@ -56,12 +57,18 @@ class Selected:
 
     def __init__(self, selection: Selection, data: Measurements, noises: tuple[Noise, ...]) -> None:
         self.selection, self.columns = unwrapped(selection, data.names, len(data))
+        self.whole, data = data, without_samples(data)
         self.data, self.noises = data, noises
         self.fixed = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(selection))
         gates = self.selection.gates(self.columns)
         self.injections = self.selection if isinstance(self.selection, Injections) else None
         self.passed = () if self.approximate else gates
         self.dividing = () if self.injections else gates
+        if self.whole.draws is not None and not all(g.true or not g.used for g in self.dividing):
+            raise ValueError(
+                "Posterior samples do not say how an object was measured, so a selection on "
+                "measured values cannot be integrated. Use Injections, or select on true values."
+            )
         self.gaps, self.alike = None, None  # whether they are so; None if that is not known
         if (facts := facts_of(data)) is not None:
             self.gaps = any(data.names[k] in facts.gaps for gate in gates for k in gate.used)
@@ -152,7 +159,7 @@ class Selected:
                 "Injections cannot be reweighted to a point mass. Give it a small width, or state "
                 "the selection as a cut, a completeness curve or a function."
             )
-        used = ~self.data.missing.all(-1)
+        used = ~self.whole.missing.all(-1)
         rows = jnp.sum(used if self.data.weight is None else used * as_float(self.data.weight))
         return self.injections.report(population, rows, self.data.names)
 
@@ -161,6 +168,14 @@ class Selected:
         if self.injections is None:
             return None
         return self._injected(population, form_of(population, len(self.data)))
+
+    def log_pass(self, true: Array) -> Array:
+        """For (N, K) true values, each row's log probability of passing the gates that see them."""
+        gates = [gate for gate in self.passed if gate.true or not gate.used]
+        return sum(
+            (narrowing.log_passing(g, list(true.T)) for g in gates),
+            jnp.zeros(len(true), true.dtype),
+        )
 
     def integrands(self) -> tuple[row.Row, row.Row | None]:
         """The tables that `TableNodes` are for; None if the second has no plain cells."""
@@ -212,6 +227,8 @@ class Selected:
         gates: tuple[Gate, ...] = self.passed
         narrowed = narrowing.narrow(self.wide, gates, self.noises)
         left = functools.reduce(jnp.logical_or, narrowed.open, jnp.zeros(len(self.data), bool))
+        if self.whole.draws is not None:
+            left = jnp.where(self.whole.sampled, any(gate.true for gate in gates), left)
         if (known := concrete(left)) is None:
             known = np.full(len(left), any(narrowing.can_stay_open(g, self.wide) for g in gates))
         if known.any():
@@ -220,6 +237,10 @@ class Selected:
                 f"in a way that limits cannot express, so {purpose} is not available. To leave the "
                 "selection out of it, call copulalik.true_values(population, data)."
             )
+        if self.whole.draws is not None:
+            bounds = {"lower": narrowed.data.lower, "upper": narrowed.data.upper}
+            pending = (narrowed.pending & ~self.whole.sampled).any()
+            return self.whole.replace(**bounds) if pending else self.whole
         if is_traced(narrowed):
             return narrowed.data._with({"weight": self.data.weight})
         bounds = {"lower": narrowed.data.lower, "upper": narrowed.data.upper}

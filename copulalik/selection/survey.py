@@ -15,7 +15,7 @@ from copulalik.data.inputs import Numbers
 from copulalik.data.measurements import Measurements
 from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.cells.mock import Censoring, draw_measured, in_table_order
-from copulalik.likelihood.cells.noise import NoiseOption, read_noise
+from copulalik.likelihood.cells.noise import NoiseOption, with_noise
 from copulalik.likelihood.table import check_arguments
 from copulalik.populations.regression import log_density, size_of
 from copulalik.selection.base import Selection, SelectionOption, Stored, as_selection, unwrapped
@@ -149,7 +149,8 @@ def simulate_survey(
     check_arguments(population, table, "auto", 1)
     selection = None if selection is None else as_selection(selection)
     draw_key, pass_key = jax.random.split(jax.random.key(seed))
-    true, measured = draw_measured(draw_key, population, table, read_noise(noise, table))
+    table, noises = with_noise(table, noise)
+    true, measured = draw_measured(draw_key, population, table, noises)
     gates = () if selection is None else _gates(selection, table)
     chance = np.exp(_log_chance(gates, true, measured))
     if not (chance <= 1 + 1e-6).all():

@@ -16,6 +16,7 @@ from copulalik.likelihood.forms.normal import normal_marginal
 from copulalik.numerics import truncated_normal
 from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.special import normal
+from copulalik.populations.dependence.base import Dependence, ScoreCell
 from copulalik.populations.marginals.marginal import Marginal, as_marginal
 
 T = TypeVar("T")
@@ -52,25 +53,58 @@ def _affine(x: Array, centre: Array, unit: Array) -> Array:
 
 
 class ScoredMarginal(NamedTuple):
-    """A marginal whose normal score has this mean and standard deviation."""
+    """A marginal whose normal score has this mean and standard deviation, or else follows `given`.
+
+    That is a copula, the scores of its earlier variables, and its number of variables.
+    """
 
     marginal: Marginal
     mean: Array
     sd: Array
+    given: tuple[Dependence, list[Array], int] | None = None
+
+    def _cells(self) -> list[ScoreCell]:
+        assert self.given is not None
+        _, earlier, size = self.given
+        gaps = [ScoreCell(False, jnp.zeros_like(self.mean))] * (size - len(earlier))
+        return [*(ScoreCell(True, score) for score in earlier), *gaps]
+
+    def white_of(self, score: Array) -> Array:
+        """The normal score of the distribution function given the earlier values."""
+        if self.given is None:
+            return _affine(score, self.mean, self.sd)
+        finite = jnp.where(jnp.isinf(score), 0.0, score)
+        white = self.given[0]._whiten(self._cells(), len(self.given[1]), finite)
+        return jnp.where(jnp.isinf(score), score, white)
+
+    def score_of(self, white: Array) -> Array:
+        """The inverse of `white_of`."""
+        if self.given is None:
+            return self.mean + self.sd * white
+        return self.given[0]._unwhiten(self._cells(), len(self.given[1]), white)
+
+    def _log_ratio(self, score: Array, white: Array) -> Array:
+        """The log factor that the earlier values put on the marginal's density."""
+        if self.given is None:
+            return (score - white) * (score + white) / 2 - jnp.log(self.sd)
+        (dependence, earlier, _), cells = self.given, self._cells()
+        before = dependence.log_probability(cells)
+        cells[len(earlier)] = ScoreCell(True, score)
+        return dependence.log_probability(cells) - before
 
     def draw(self, bounds: Bounds, u: Array) -> Drawn:
         """The quantile `u` of the part within the bounds, weighted by that part's probability."""
         if bounds is None:
             white, log_mass = normal.score(jnp.log(u), jnp.log1p(-u)), jnp.zeros_like(u)
-            return Drawn(self.marginal.locate(self.mean + self.sd * white), white, log_mass)
+            return Drawn(self.marginal.locate(self.score_of(white)), white, log_mass)
         marginal = self.marginal
         start = marginal.score_range(bounds[0])[0] if marginal.has_atoms else None
         scores = marginal.score(bounds[0]) if start is None else start, marginal.score(bounds[1])
-        lower, upper = (_affine(score, self.mean, self.sd) for score in scores)
+        lower, upper = map(self.white_of, scores)
         empty = ~(lower < upper)
         lower, upper = jnp.where(empty, -1.0, lower), jnp.where(empty, 1.0, upper)
         white, log_mass = truncated_normal.quantile(lower, upper, u)
-        value = marginal.locate(self.mean + self.sd * white)
+        value = marginal.locate(self.score_of(white))
         return Drawn(value, white, jnp.where(empty, -jnp.inf, log_mass))
 
     def at(self, value: Array) -> Drawn:
@@ -78,8 +112,8 @@ class ScoredMarginal(NamedTuple):
         score, log_density = self.marginal.score(value), self.marginal.log_prob(value)
         possible = jnp.isfinite(score) & jnp.isfinite(log_density)
         score = jnp.where(possible, score, 0.0)
-        white = (score - self.mean) / self.sd
-        log_density += (score - white) * (score + white) / 2 - jnp.log(self.sd)
+        white = self.white_of(score)
+        log_density += self._log_ratio(score, white)
         return Drawn(value, white, jnp.where(possible, log_density, -jnp.inf))
 
 

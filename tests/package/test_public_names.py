@@ -11,7 +11,15 @@ import re
 from pathlib import Path
 
 LIST = Path(__file__).with_name("public_names.txt")
-MODULES = ["", ".datasets", ".plots", ".compat.leopy", ".compat.linmix", ".compat.sklearn"]
+MODULES = [
+    "",
+    ".datasets",
+    ".plots",
+    ".compat.leopy",
+    ".compat.linmix",
+    ".compat.sklearn",
+    ".dependence",
+]
 CONVENTIONAL = {"self", "validate_args", "intermediates"}  # NumPyro gives these their meaning
 
 

@@ -4,7 +4,9 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpyro.distributions import constraints
 
+from copulalik.analyses.copula.dependence_options import GAUSSIAN
 from copulalik.analyses.copula.design import CopulaDesign
 from copulalik.analyses.copula.families import EMPIRICAL, FAMILIES, FLEXIBLE, family_name
 from copulalik.analyses.default_priors import Column, Default
@@ -12,7 +14,10 @@ from copulalik.analyses.informative import BEYOND_DOUBT, informative
 from copulalik.analyses.parameter_options import check_names
 from copulalik.data import DataError, Measurements
 from copulalik.data.problems import listed, refuse
+from copulalik.likelihood.support import EXACT
 from copulalik.numerics.masks import unmasked
+
+_MOST_LEVELS = 50
 
 
 def families_of(
@@ -50,6 +55,8 @@ def check_columns(
     for k, (name, family) in enumerate(zip(data.names, families, strict=True)):
         if telling.missing[:, k].all():
             raise DataError(f"Variable {name!r} is missing in every row. Leave it out.")
+        if FAMILIES[family].discrete:
+            _check_discrete(data, k, family)
         if name not in helped:
             _require_spread(telling, k, family)
         low, high = FAMILIES[family].support
@@ -59,6 +66,24 @@ def check_columns(
             f"a value or limit with no error lies outside the {family} support ({low:g}, {high:g})",
             "Give it an error, mark it as a limit or as missing, or choose another family",
         )
+
+
+def _check_discrete(data: Measurements, k: int, family: str) -> None:
+    name, value = data.names[k], data.value[:, [k]]
+    noisy = (data.error[:, [k]] > 0) & ~data.missing[:, [k]]
+    refuse(noisy, [name], f"a {family} variable has an error", EXACT)
+    if family == "ordinal":
+        if (count := len(np.unique(value[~np.isnan(value)]))) > _MOST_LEVELS:
+            raise DataError(
+                f"Variable {name!r} has {count} different values, but an ordinal one may have "
+                f"{_MOST_LEVELS}. Merge categories, or choose a continuous family."
+            )
+        return
+    lower, upper = (np.where(np.isnan(value), x[:, [k]], value) for x in (data.lower, data.upper))
+    none = np.maximum(np.ceil(lower), 0) > np.minimum(upper, FAMILIES[family].support[1])
+    wanted = "0 or 1" if family == "bernoulli" else "a whole number, at least 0"
+    remedy = "Correct it, mark it as missing, or choose another family"
+    refuse(none, [name], f"a {family} value must be {wanted}", remedy)
 
 
 def _require_spread(data: Measurements, k: int, family: str) -> None:
@@ -84,6 +109,8 @@ def _require_spread(data: Measurements, k: int, family: str) -> None:
 
 def outside_support(data: Measurements, k: int, family: str, correlated: bool) -> np.ndarray:
     """A mask of the rows in which `family` cannot give variable `k` its cell."""
+    if FAMILIES[family].discrete:
+        return np.zeros(len(data), bool)
     value, lower, upper = data.value[:, k], data.lower[:, k], data.upper[:, k]
     low, high = FAMILIES[family].support
     outside = (value < low) | (value > high) | (upper <= low) | (lower >= high)
@@ -105,7 +132,7 @@ def too_few_rows(data: Measurements, design: CopulaDesign, inference: str) -> li
                 "Add rows, or fix some of those."
             )
     unaided = not ("corr" in design.fixed or design.knowledge.shrinks or design.knowledge.sparse)
-    if unaided and size > 1 and (rows := seen.any(1).sum()) <= size:
+    if unaided and design.has_corr and (rows := seen.any(1).sum()) <= size:
         found.append(
             f"There are too few rows: the correlations of {size} variables need at least "
             f"{size + 1}, and the table has {rows}. Add rows, leave variables out, or"
@@ -122,7 +149,14 @@ def check_options(known: Collection[str], **options: Mapping[str, Any]) -> None:
     """Refuse unknown names in `fixed`, `priors` or `init`, and priors of the wrong shape."""
     check_names(known, **options)
     for name, prior in options["priors"].items():
-        if name != "corr" and prior.shape():
+        if name.endswith(".levels"):
+            raise ValueError(f"{name!r} is not fitted. Set it in fixed=.")
+        if name.endswith(".cuts"):
+            if prior.support is not constraints.ordered_vector:
+                raise ValueError(
+                    f"The prior of {name!r} must have NumPyro's ordered_vector as support."
+                )
+        elif name != "corr" and prior.shape():
             raise ValueError(f"The prior of {name!r} has shape {prior.shape()}. Give a scalar one.")
 
 
@@ -133,6 +167,15 @@ def fixed_value(name: str, given: object, default: Default) -> np.ndarray:
         if value.ndim != 1 or not value.size or not np.isfinite(value).all():
             raise ValueError(f"{name!r} is fixed at {given!r}, but must be a list of numbers.")
         return np.sort(value)
+    if default.kind in ("cuts", "levels"):
+        rising = value.shape == default.start.shape and (np.diff(value) > 0).all()
+        if not (rising and np.isfinite(value).all()):
+            raise ValueError(
+                f"{name!r} is fixed at {given!r}, but must be {len(default.start)} rising numbers."
+            )
+        return value
+    if name.endswith(".probs") and not (value < 1).all():
+        raise ValueError(f"{name!r} is fixed at {given!r}, but must lie between 0 and 1.")
     must_be_positive = default.kind in ("positive", "fraction", "held") or name.endswith(".scale")
     if value.ndim or not np.isfinite(value) or (must_be_positive and value <= 0):
         kind = "positive" if must_be_positive else "finite"
@@ -146,6 +189,8 @@ def check_pairs(data: Measurements, design: CopulaDesign, inference: str) -> lis
     apart = np.argwhere(np.triu((seen.T @ seen == 0) & design.knowledge.free))
     if "corr" in design.fixed or not len(apart):
         return []
+    if not design.has_corr and ("theta" in design.fixed or (seen.sum(1) > 1).any()):
+        return []  # one pair tells of all
     pairs = [(data.names[i], data.names[j]) for i, j in apart]
     more = f" (and {len(pairs) - 6} more pairs)" * (len(pairs) > 6)
     fact = (
@@ -165,6 +210,14 @@ def check_em(data: Measurements, design: CopulaDesign, inference: str, plain: bo
     empirical = design.layout[0][0] == EMPIRICAL
     case = 'marginals="empirical"' if empirical else 'inference="em"'
     remedy = 'marginals="semiparametric"' if empirical else 'inference="mle"'
+    if design.copula != GAUSSIAN:
+        raise ValueError(
+            f"{case} needs a Gaussian copula, not copula={design.copula!r}. Use {remedy}."
+        )
+    if discrete := [family for family, _ in design.layout if FAMILIES[family].discrete]:
+        raise ValueError(
+            f"{case} needs continuous variables, not {discrete[0]} ones. Use {remedy}."
+        )
     if inference not in ("mle", "em"):
         raise ValueError(f"{case} has no likelihood for {inference=}. Use {remedy}.")
     if not plain:

@@ -1,4 +1,4 @@
-"""Some variables of a Gaussian copula given others (Kertel & Pauly 2022, Proposition 1)."""
+"""Some variables of a copula given others."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,17 +8,18 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from copulalik.analyses.copula.numpy_copula import (
+    MEAN_NODES,
     NumpyCopula,
     NumpyMarginal,
     mean_value,
     numpy_copula_of,
 )
+from copulalik.analyses.copula.score_laws import DependentScores, NormalScores
 from copulalik.data.arrays import floats
 from copulalik.data.indexes import by_variable, shared_index
 from copulalik.data.inputs import Numbers
 from copulalik.data.problems import listed
 from copulalik.inference.result import checks
-from copulalik.numerics.gaussian import condition_precision
 from copulalik.populations.copula import Copula
 
 
@@ -31,16 +32,18 @@ class Conditional:
 
     Attributes:
         names: the variables.
-        score_mean, score_cov: (..., J) and (J, J), the normal law of their scores.
+        score_mean, score_cov: (..., J) and (J, J), the normal law of their scores. They are None
+            unless the copula is Gaussian.
     """
 
     names: tuple[Hashable, ...]
-    score_mean: np.ndarray
-    score_cov: np.ndarray
+    score_mean: Any
+    score_cov: Any
     _law: NumpyCopula
+    _dependent: DependentScores | None = None
 
     def __repr__(self) -> str:
-        return f"Conditional of {listed(self.names)}, batch shape {self.score_mean.shape[:-1]}"
+        return f"Conditional of {listed(self.names)}, batch shape {self._scores.shape[:-1]}"
 
     def log_prob(self, value: Numbers) -> np.ndarray:
         """The joint log density.
@@ -58,10 +61,7 @@ class Conditional:
         scores = self._law.scores(value)
         outside = np.isinf(scores).any(-1) & ~np.isnan(total)
         scores = np.where(np.isinf(scores), 0.0, scores)
-        factor = np.linalg.cholesky(self.score_cov)
-        white = (scores - self.score_mean) @ np.linalg.inv(factor).T
-        ratio = ((scores - white) * (scores + white)).sum(-1) / 2 - np.log(factor.diagonal()).sum()
-        return np.where(outside, -np.inf, total + ratio)[()]
+        return np.where(outside, -np.inf, total + self._scores.log_ratio(scores))[()]
 
     def cdf(self, value: Numbers) -> np.ndarray:
         """Each variable's own probability of lying at or below its value.
@@ -75,7 +75,7 @@ class Conditional:
             if not isinstance(scale, NumpyMarginal):  # its extreme values hold the tails
                 scores[..., k][value[..., k] < scale.values[0]] = -np.inf
                 scores[..., k][value[..., k] >= scale.values[-1]] = np.inf
-        return self._shown(ndtr((scores - self.score_mean) / self._spread))
+        return self._shown(ndtr(self._scores.whitened(scores)))
 
     def quantile(self, p: Numbers) -> np.ndarray:
         """Each variable's own quantiles.
@@ -86,15 +86,15 @@ class Conditional:
         p = floats(p, "p")
         if not ((p >= 0) & (p <= 1)).all():
             raise ValueError("p holds probabilities: give numbers from 0 to 1.")
-        z = ndtri(p).reshape(p.shape + (1,) * self.score_mean.ndim)
-        return self._shown(self._law.values(self.score_mean + self._spread * z))
+        return self._shown(self._at(ndtri(p)))
+
+    def _at(self, z: np.ndarray) -> np.ndarray:
+        white = z.reshape(z.shape + (1,) * len(self._scores.shape))
+        return self._law.values(self._scores.located(white))
 
     def mean(self) -> np.ndarray:
         """Each variable's mean; NaN where a tail is too heavy to give one."""
-        parts = zip(
-            self._law.scales, np.moveaxis(self.score_mean, -1, 0), self._spread, strict=True
-        )
-        return self._shown(np.stack([mean_value(*part) for part in parts], -1))
+        return self._shown(mean_value(np.moveaxis(self._at(MEAN_NODES), 0, -1)))
 
     def sample(self, count: int, *, seed: int = 0) -> np.ndarray:
         """Joint draws (Kertel & Pauly 2022, Algorithm 1).
@@ -104,13 +104,12 @@ class Conditional:
             seed: of the random numbers.
         """
         checks.require_counts(0, count=count)
-        white = np.random.default_rng(seed).standard_normal((count, *self.score_mean.shape))
-        scores = self.score_mean + white @ np.linalg.cholesky(self.score_cov).T
-        return self._shown(self._law.values(scores))
+        white = np.random.default_rng(seed).standard_normal((count, *self._scores.shape))
+        return self._shown(self._law.values(self._scores.drawn(white)))
 
     @property
-    def _spread(self) -> np.ndarray:
-        return np.sqrt(self.score_cov.diagonal())
+    def _scores(self) -> NormalScores | DependentScores:
+        return self._dependent or NormalScores(self.score_mean, self.score_cov)
 
     def _values(self, value: Numbers) -> np.ndarray:
         if len(self.names) > 1:
@@ -149,6 +148,10 @@ def conditional_of(
     variables: Hashable | Sequence[Hashable] | None,
 ) -> Conditional:
     """The same for variables with any names."""
+    if law.has_atoms:
+        raise ValueError(
+            "A marginal is discrete or has a point mass, and so no single score. Use true_values."
+        )
     given = {} if given is None else dict(given)
     if variables is None:
         variables = [name for name in names if name not in given]
@@ -170,12 +173,12 @@ def conditional_of(
                 "variable out, or use impute for rows that differ in their gaps."
             )
     stacked = np.stack(np.broadcast_arrays(*scores), -1) if scores else np.zeros(0)
-    # The mean is linear in the given scores, so unit vectors give its slopes.
-    used, count = np.r_[known, free], len(known)
-    slopes, cov, _ = condition_precision(
-        np.linalg.inv(law.corr[np.ix_(used, used)]),
-        np.eye(count, len(used)),
-        np.arange(count, len(used))[None],
-    )
     part = NumpyCopula(tuple(law.scales[k] for k in free), law.corr[np.ix_(free, free)])
-    return Conditional(tuple(wanted), stacked @ slopes.T, cov[..., 0], part)
+    if law.dependence is None:
+        return Conditional(tuple(wanted), *NormalScores.of(law.corr, known, free, stacked), part)
+    law.dependence._require_conditionals(len(names))
+    whole = np.zeros((*stacked.shape[:-1], len(names)))
+    whole[..., known] = stacked
+    return Conditional(
+        tuple(wanted), None, None, part, DependentScores(law.dependence, whole, known, free)
+    )

@@ -10,6 +10,7 @@ from copulalik.analyses.copula.correlation_constraints import (
     CorrelationConstraints,
     CorrelationStep,
 )
+from copulalik.analyses.copula.dependence_options import GAUSSIAN, has_corr
 from copulalik.analyses.default_priors import Default
 from copulalik.data import Measurements
 
@@ -23,6 +24,12 @@ class CopulaDesign(NamedTuple):
     priors: dict[str, dist.Distribution]
     knowledge: CorrelationConstraints
     correlated: bool
+    copula: str = GAUSSIAN
+
+    @property
+    def has_corr(self) -> bool:
+        """Whether "corr" is among the parameters."""
+        return self.knowledge.size > 1 and has_corr(self.copula)
 
     def site(self, name: str) -> str:
         """A parameter's site. Centres move in any order under a hidden name."""
@@ -30,7 +37,7 @@ class CopulaDesign(NamedTuple):
 
     def step(self, data: Measurements) -> CorrelationStep | None:
         """The M-step for the correlation, if there is one to fit."""
-        if self.knowledge.size == 1 or "corr" in self.fixed:
+        if not self.has_corr or "corr" in self.fixed:
             return None
         return CorrelationStep(self.knowledge, constraint_options.row_count(data))
 

@@ -13,6 +13,7 @@ from numpyro.distributions.transforms import AffineTransform, ExpTransform
 from copulalik.analyses import default_priors
 from copulalik.analyses.default_priors import Column, Default, location, positive
 from copulalik.populations.marginals.lomax import Lomax
+from copulalik.populations.marginals.ordinal import Ordinal
 from copulalik.populations.marginals.semiparametric import Semiparametric
 
 Guess = dict[str, Default]
@@ -29,6 +30,7 @@ class Family(NamedTuple):
     support: tuple[float, float] = (-np.inf, np.inf)
     regular_at_ends: bool = False  # the density is finite and positive there
     ends: tuple[str, ...] = ()  # parameters that exist only if fixed or given a prior
+    discrete: bool = False
 
 
 def _located(scale: float, offset: float = 0.0) -> Callable[[Column], Guess]:
@@ -93,6 +95,20 @@ def _lomax(c: Column) -> Guess:
     return {"scale": positive(scales[best]), "alpha": positive(1 / excess[best])}
 
 
+def _mean_count(c: Column) -> float:
+    return max(np.average(c.points, weights=c.weights), 0.5 / len(c.points))
+
+
+def _negative_binomial(c: Column) -> Guess:
+    mean = _mean_count(c)
+    excess = max(c.points.var() - mean, 0.1 * mean)
+    return {"mean": positive(mean), "concentration": positive(mean**2 / excess)}
+
+
+def _bernoulli(c: Column) -> Guess:
+    return {"probs": default_priors.probability((c.points.sum() + 0.5) / (len(c.points) + 1))}
+
+
 def _ends(c: Column) -> Guess:
     return {"low": default_priors.low_end(c), "high": default_priors.high_end(c)}
 
@@ -140,6 +156,14 @@ FAMILIES = {
     ),
     "scaled_beta": Family(
         lambda scale, **rest: _moved(dist.Beta, 0.0, scale, **rest), _scaled_beta, _POSITIVE
+    ),
+    "ordinal": Family(Ordinal, default_priors.categories, discrete=True),
+    "bernoulli": Family(dist.BernoulliProbs, _bernoulli, _UNIT, discrete=True),
+    "poisson": Family(
+        dist.Poisson, lambda c: {"rate": positive(_mean_count(c))}, _POSITIVE, discrete=True
+    ),
+    "negative_binomial": Family(
+        dist.NegativeBinomial2, _negative_binomial, _POSITIVE, discrete=True
     ),
 }
 _SHIFTABLE = (

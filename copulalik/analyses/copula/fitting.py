@@ -1,4 +1,4 @@
-"""Fit named marginals and their Gaussian copula to a table."""
+"""Fit named marginals and their copula to a table."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from copulalik.analyses import selection_options
 from copulalik.analyses.copula import checks
 from copulalik.analyses.copula.algorithms.dispatch import CHOICES
+from copulalik.analyses.copula.dependence_options import copula_name
 from copulalik.analyses.copula.estimation import estimate
 from copulalik.analyses.copula.result import CopulaFit
 from copulalik.analyses.copula.width import RULES
@@ -21,6 +22,7 @@ def fit_copula(
     data: "Measurements | Source",
     marginals: str | Sequence[str] | Mapping[str, str],
     *,
+    copula: str = "gaussian",
     inference: str = "mle",
     method: str = "auto",
     fixed: Mapping[str, ArrayLike] | None = None,
@@ -39,7 +41,7 @@ def fit_copula(
     """Fit each variable's true distribution, and the correlations between them.
 
     Parameters carry NumPyro's names, as in "x.loc" and "x.scale". "corr" is the (K, K)
-    correlation matrix of the normal scores.
+    correlation matrix of the Gaussian or the Student t copula, and "tau" is Kendall's τ.
 
     Args:
         data: `Measurements`, or anything that `read` takes.
@@ -49,7 +51,10 @@ def fit_copula(
             truncated_normal, scaled_chi2, scaled_beta, and shifted ones such as shifted_gamma.
             "semiparametric" takes its shape from the data, and "log_semiparametric" does so on a
             log scale. "empirical", for all variables or none, uses the ranks of the values seen:
-            quick, but biased if gaps depend on the data.
+            quick, but biased if gaps depend on the data. The discrete families are ordinal, with
+            "x.cuts", bernoulli, poisson and negative_binomial.
+        copula: "gaussian", "independent", "student_t" with "df", or "clayton", "gumbel", "frank"
+            or "joe" with "theta". These four may be rotated, as in "clayton_180".
         inference: "mle", "map", "nuts" or, for exact values and gaps, "em".
         method, noise, selection, accuracy: as in `log_likelihood`.
         fixed: values at which to hold parameters. `{"corr": 0}` makes the variables independent.
@@ -82,6 +87,7 @@ def fit_copula(
     given = {"fixed": dict(fixed or {}), "priors": dict(priors or {}), "init": dict(init or {})}
     expert = {"zeros": list(zeros or ()), "penalty": penalty, "corr_prior": corr_prior}
     settings = {"marginals": families, "inference": inference, **likelihood, **given, **expert}
+    settings["copula"] = copula_name(copula, len(data.names))
     settings |= {"width": width, "components": components, **options}
     fit, fields = estimate(data, settings)
     return fit.extended(CopulaFit, **fields)

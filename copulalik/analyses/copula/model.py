@@ -9,8 +9,15 @@ import numpyro
 from jax import Array
 from numpy.typing import ArrayLike
 
-from copulalik.analyses.copula import checks, constraint_options, correlation, flexible
+from copulalik.analyses.copula import (
+    checks,
+    constraint_options,
+    correlation,
+    dependence_options,
+    flexible,
+)
 from copulalik.analyses.copula.correlation_constraints import CorrelationConstraints
+from copulalik.analyses.copula.dependence_options import GAUSSIAN, INDEPENDENT
 from copulalik.analyses.copula.design import CopulaDesign
 from copulalik.analyses.copula.families import FAMILIES, FLEXIBLE
 from copulalik.analyses.default_priors import Column, Default
@@ -20,6 +27,7 @@ from copulalik.inference.model.problem import self_contained
 from copulalik.observation.observed import observe
 from copulalik.populations.checks import ends_of
 from copulalik.populations.copula import Copula
+from copulalik.populations.dependence.correlation import kendall_tau
 
 
 def design_of(
@@ -28,10 +36,16 @@ def design_of(
     components: Mapping[str, int],
     width: str,
     knowledge: CorrelationConstraints,
+    copula: str = GAUSSIAN,
     **given: Mapping[str, Any],
 ) -> CopulaDesign:
     """The checked design. `given` holds the user's `fixed`, `priors` and `init`."""
     fixed, priors, size = dict(given["fixed"]), dict(given["priors"]), len(data.names)
+    used = {"zeros": knowledge.zeros, "penalty": knowledge.penalty, "corr_prior": knowledge.guess}
+    expert = [name for name, value in used.items() if value is not None and np.size(value)]
+    dependence_options.check_options(copula, size, expert, **given)
+    if copula == INDEPENDENT:
+        copula, fixed = GAUSSIAN, fixed | ({"corr": 0.0} if size > 1 else {})
     if (knowledge.sparse or knowledge.shrinks) and "corr" in {*fixed, *priors}:
         raise ValueError(
             "zeros, penalty and corr_prior describe a correlation that is to be fitted. Leave "
@@ -43,26 +57,36 @@ def design_of(
         knowledge = CorrelationConstraints(size)
         fixed |= {"corr": np.eye(size)} if size > 1 else {}
     correlated = size > 1 and not np.array_equal(fixed.get("corr", np.nan), np.eye(size))
+    correlated |= copula != GAUSSIAN
 
     checks.check_columns(data, families, {*fixed, *priors}, correlated)
     telling = informative(data)
     guesses = [
-        _guess(telling, k, family, components, width, {*fixed, *priors})
+        _guess(
+            data if FAMILIES[family].discrete else telling,
+            k,
+            family,
+            components,
+            width,
+            {*fixed, *priors},
+        )
         for k, family in enumerate(families)
     ]
     defaults = {name: default for guess in guesses for name, default in guess.items()}
-    checks.check_options([*defaults, *["corr"] * (size > 1)], **given)
+    defaults |= dependence_options.guess(copula, telling)
+    has_corr = size > 1 and dependence_options.has_corr(copula)
+    checks.check_options([*defaults, *["corr"] * has_corr], **given)
     for name in fixed.keys() - {"corr"}:
         fixed[name] = checks.fixed_value(name, fixed[name], defaults[name])
     for name, default in defaults.items():
-        if default.kind == "held" and name not in priors:
+        if default.kind in ("held", "levels") and name not in priors:
             if name in given["init"]:
                 raise ValueError(f"{name!r} is not fitted. Set it in fixed=, or give it a prior.")
             fixed.setdefault(name, default.start)
     if "corr" in priors:
         correlation.check_prior(priors["corr"], size)
     layout = [(family, list(guess)) for family, guess in zip(families, guesses, strict=True)]
-    return CopulaDesign(layout, defaults, fixed, priors, knowledge, correlated)
+    return CopulaDesign(layout, defaults, fixed, priors, knowledge, correlated, copula)
 
 
 def _guess(
@@ -124,7 +148,7 @@ def start_of(data: Measurements, design: CopulaDesign, init: Mapping[str, Any]) 
 
 @self_contained
 def model(data: Measurements, design: CopulaDesign, likelihood: dict[str, Any]) -> None:
-    """Named marginals under a Gaussian copula. `likelihood` holds the options of `observe`."""
+    """Named marginals under a named copula. `likelihood` holds the options of `observe`."""
 
     def parameter(name: str) -> Any:
         if name in design.fixed:
@@ -145,10 +169,16 @@ def model(data: Measurements, design: CopulaDesign, likelihood: dict[str, Any]) 
             for moment, value in flexible.moments(family, **own).items():
                 numpyro.deterministic(f"{variable}.{moment}", value)
     population = marginals[0]
-    if len(marginals) > 1:
+    own = {name: parameter(name) for name in ("theta", "df") if name in design.defaults}
+    if design.has_corr:
         corr: np.ndarray | Array | None = design.fixed.get("corr")
         if corr is None:
             corr = constraint_options.sample(design.knowledge, design.priors.get("corr"))
-        numpyro.deterministic("corr", corr)
-        population = Copula(marginals, corr if design.correlated else None)
+        own["corr"] = numpyro.deterministic("corr", corr)
+    if (dependence := dependence_options.built(design.copula, own)) is not None:
+        numpyro.deterministic("tau", dependence.tau)  # type: ignore[attr-defined]
+        population = Copula(marginals, dependence=dependence)
+    elif design.has_corr:
+        numpyro.deterministic("tau", kendall_tau(jnp.asarray(own["corr"])))
+        population = Copula(marginals, own["corr"] if design.correlated else None)
     observe("data", population, data, **likelihood)

@@ -1,4 +1,4 @@
-"""A Gaussian copula for NumPy arrays: maps between values and normal scores, in float64."""
+"""A copula for NumPy arrays: maps between values and normal scores, in float64."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,15 +10,17 @@ from jaxtyping import Float
 from copulalik._jax import programs
 from copulalik.likelihood.cells.noise import NoiseOption
 from copulalik.populations.copula import Copula
+from copulalik.populations.dependence.base import Dependence
 from copulalik.populations.marginals.empirical import Empirical
 from copulalik.populations.marginals.marginal import Marginal, as_marginal
 
+MEAN_NODES = np.linspace(-8, 8, 65)
 _BLOCK = 1024  # one length for all calls, so each family compiles once
 _score, _locate, _log_prob = map(jax.jit, (Marginal.score, Marginal.locate, Marginal.log_prob))
 
 
 class NumpyMarginal(NamedTuple):
-    """One continuous marginal, for NumPy arrays of any shape. NaN gives NaN."""
+    """One marginal, for NumPy arrays of any shape. NaN gives NaN."""
 
     marginal: Marginal
 
@@ -54,6 +56,16 @@ class NumpyCopula(NamedTuple):
     noise: NoiseOption = None
     accuracy: int = 1
 
+    @property
+    def dependence(self) -> Dependence | None:
+        """A copula that is not Gaussian, beside which `corr` is only the identity."""
+        return None if self.population is None else self.population.dependence
+
+    @property
+    def has_atoms(self) -> bool:
+        """Whether some value has a range of scores, not one."""
+        return any(isinstance(s, NumpyMarginal) and s.marginal.has_atoms for s in self.scales)
+
     def scores(
         self, values: Float[np.ndarray, "... variables"]
     ) -> Float[np.ndarray, "... variables"]:
@@ -76,19 +88,13 @@ def numpy_copula_of(
     with programs.precision(np.dtype(float)):
         marginals = [as_marginal(marginal) for marginal in population.marginals]
         marginals = jax.device_put(jax.tree.map(lambda x: np.asarray(x, float), marginals))
-    if any(marginal.has_atoms for marginal in marginals):
-        raise ValueError("A marginal has a point mass, and so no single score. Use true_values.")
-    corr = np.asarray(population.corr, float)
+    corr = np.eye(len(marginals)) if population.corr is None else np.asarray(population.corr, float)
     return NumpyCopula(tuple(map(NumpyMarginal, marginals)), corr, population, noise, accuracy)
 
 
-def mean_value(
-    scale: NumpyMarginal | Empirical, mean: np.ndarray, spread: np.ndarray
-) -> np.ndarray:
-    """The mean of the value whose score is normal, by the trapezoidal rule."""
-    nodes = np.linspace(-8, 8, 65)
-    weights = np.exp(-0.5 * nodes**2)
-    values = scale.locate(mean[..., None] + spread[..., None] * nodes)
+def mean_value(values: Float[np.ndarray, "... nodes"]) -> np.ndarray:
+    """A mean by the trapezoidal rule, from the quantiles at the normal scores `MEAN_NODES`."""
+    weights = np.exp(-0.5 * MEAN_NODES**2)
     terms, total = values * weights, values @ weights
     # Where the integrand has not died out, the tail is too heavy for a mean.
     size = np.abs(terms - values[..., 32:33] * weights)

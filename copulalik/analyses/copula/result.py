@@ -10,6 +10,7 @@ import numpy as np
 
 from copulalik._jax import programs
 from copulalik.analyses import selection_options
+from copulalik.analyses.copula import dependence_options
 from copulalik.analyses.copula.algorithms import dispatch
 from copulalik.analyses.copula.conditional import Conditional, conditional_of
 from copulalik.analyses.copula.estimation import estimate
@@ -49,8 +50,11 @@ class CopulaFit(Fit):
     empirical: tuple[Empirical, ...] = ()
 
     def _shown(self) -> list[str]:
-        centres = {name for _, names in self.layout for name in names if name.endswith(".centres")}
-        return [name for name in self.params if name not in centres and name != "precision"]
+        hidden = {
+            n for _, names in self.layout for n in names if n.endswith((".centres", ".levels"))
+        }
+        hidden |= {"precision", "tau"} if "corr" in self.params else set()
+        return [name for name in self.params if name not in hidden]
 
     def _inference_in_words(self) -> str:
         scope = self.inference == "scope"
@@ -157,7 +161,12 @@ class CopulaFit(Fit):
                 for family, names in self.layout
             ]
             noise, accuracy = self.settings["noise"], self.settings["accuracy"]
-            return numpy_copula_of(Copula(marginals, corr), noise, accuracy)
+            copula = self.settings.get("copula", dependence_options.GAUSSIAN)
+            dependence = dependence_options.built(copula, self.params)
+            population = Copula(
+                marginals, corr if dependence is None else None, dependence=dependence
+            )
+            return numpy_copula_of(population, noise, accuracy)
 
     def _replicates(self, count: int, rng: np.random.Generator) -> list["CopulaFit"]:
         checks.require_counts(1, count=count)

@@ -27,7 +27,8 @@ from copulalik.inference.nuts.driver import nuts
 from copulalik.inference.optimise.driver import map_estimate, mle
 from copulalik.inference.result import basis, checks
 from copulalik.inference.result.fit import Fit, FitWarning
-from copulalik.likelihood.cells.noise import NoiseOption
+from copulalik.likelihood.cells.counts import as_estimates
+from copulalik.likelihood.cells.noise import NoiseOption, with_noise
 from copulalik.populations.checks import ends_of, require_continuous
 from copulalik.populations.regression import size_of
 from copulalik.selection.base import SelectionOption
@@ -40,6 +41,7 @@ INFERENCE: dict[str, Callable[..., Fit]] = {
 }
 SCATTERS = ("normal", "student_t")
 _MOST_COMPONENTS = 5
+Tables = tuple[Measurements, Measurements]  # to fit, and on the scale of the true values
 
 
 def regress(
@@ -102,6 +104,8 @@ def regress(
         raise ValueError(f"x is {x!r} and y is {y!r}. Name a variable in each, and none twice.")
     order = data.names if isinstance(data, Measurements) else names
     data = (data if isinstance(data, Measurements) else read(data, names)).select(*names)
+    data, laws = with_noise(data, noise)
+    rough = as_estimates(data, laws)
     latent = _latent(data.select(*as_names(x)), exact, predictors)
     if predictors is not None and components != 1:
         raise ValueError("Give either `components` or `predictors`, not both.")
@@ -119,9 +123,11 @@ def regress(
 
     notes: tuple[str, ...] = ()
     if latent and components == "bic":
-        components, notes = _by_bic(data, design, given, likelihood, options.get("seed", 0))
+        components, notes = _by_bic(
+            (data, rough), design, given, likelihood, options.get("seed", 0)
+        )
     design = design._replace(components=int(components) if latent else 1)
-    fit = _fit(data, design, given, likelihood, inference, options)
+    fit = _fit((data, rough), design, given, likelihood, inference, options)
     return fit.replace(notes=(*fit.notes, *notes))
 
 
@@ -150,18 +156,18 @@ def _latent(
 
 
 def _by_bic(
-    data: Measurements, design: RegressionDesign, given: dict, likelihood: dict, seed: int
+    tables: Tables, design: RegressionDesign, given: dict, likelihood: dict, seed: int
 ) -> tuple[int, tuple[str]]:
     """Add components until the criterion rises."""
     if any(name in PER_COMPONENT for option in given.values() for name in option):
         raise ValueError('components="bic" cannot be combined with values or priors for them.')
-    scores, given = list[float](), {**given, "priors": {}}
+    data, scores, given = tables[0], list[float](), {**given, "priors": {}}
     for count in range(1, max(min(_MOST_COMPONENTS, len(data) // 10), 1) + 1):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             options: dict[str, object] = {"seed": seed, "starts": 1 if count == 1 else 3}
             options |= {"check_accuracy": False, "errors": "hessian"}  # only BIC is used
-            fit = _fit(data, design._replace(components=count), given, likelihood, "mle", options)
+            fit = _fit(tables, design._replace(components=count), given, likelihood, "mle", options)
         # A component that has shrunk onto one exact value has an unbounded likelihood.
         scales = np.reshape(fit.params["x_scale"], (count, -1))
         exact = np.array(data.layout.exact)[list(design.latent)]
@@ -180,22 +186,23 @@ def _inside(prior: dist.Distribution, value: np.ndarray) -> bool:
 
 
 def _fit(
-    data: Measurements,
+    tables: Tables,
     design: RegressionDesign,
     given: dict,
     likelihood: dict,
     inference: str,
     options: dict,
 ) -> RegressionFit:
+    data, rough = tables
     fixed, priors, init = regression_checks.checked_options(design, **given)
     helped, sampling = (
         {*fixed, *(() if inference == "mle" else priors)},
         inference in ("nuts", "gibbs"),
     )
-    doubts = regression_checks.check_table(data, design, helped, sampling)
+    doubts = regression_checks.check_table(rough, design, helped, sampling)
     shared = {"x_mean", "x_scale", "x_corr"}.isdisjoint(helped) and inference != "mle"
     design = design._replace(hierarchical=design.components > 1 and shared)
-    (units, guess), axes = first_look(data, design), design.axes()
+    (units, guess), axes = first_look(rough, design), design.axes()
     start = {name: guess[name].reshape(design.shape(axes[name])) for name in axes.keys() - {*fixed}}
     start = {n: v for n, v in start.items() if n not in priors or _inside(priors[n], v)}
     if "slope" not in start or "slope" in init:  # these are placed by the slope and the scatter

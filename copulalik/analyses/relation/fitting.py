@@ -28,7 +28,8 @@ from copulalik.inference.nuts.driver import nuts
 from copulalik.inference.optimise.driver import map_estimate, mle
 from copulalik.inference.result import basis, checks
 from copulalik.inference.result.fit import Fit, FitWarning
-from copulalik.likelihood.cells.noise import NoiseOption
+from copulalik.likelihood.cells.counts import as_estimates
+from copulalik.likelihood.cells.noise import NoiseOption, with_noise
 from copulalik.populations.relations.subspace import FLAT, Subspace
 from copulalik.selection.base import SelectionOption
 
@@ -141,14 +142,16 @@ def fit_relation(
     read_as = {name: kind for name, kind in zip(data.names, kinds, strict=True) if counts[name]}
     data = setup.without_omitted(data, kinds)
     kinds = tuple("censored" if kind == "omit" else kind for kind in kinds)
+    data, laws = with_noise(data, noise)
     data, emptied = setup.without_idle(data, kinds) if flat else (data, [])
-    setup.check_table(data, codim, flat, kinds)
+    rough = as_estimates(data, laws)
+    setup.check_table(rough, codim, flat, kinds)
 
     if metric is not None:
         metric = floats(by_pair(metric, "metric", data.names), "metric")
     if init and "slope" in init:
         init = {**init, "slope": by_variable(init["slope"], "slope", data.names[:-codim])}
-    guess = setup.first_guess(data, metric, codim, init)
+    guess = setup.first_guess(rough, metric, codim, init)
     count = {"flat": 0, "normal": 1, "mixture": int(components or 2)}[along]
     measure = mode_in if inference == "map" else "volume"
     choices = Choices(int(codim), count, isotropic, kinds, measure)
@@ -156,7 +159,7 @@ def fit_relation(
     if selection is not None:
         likelihood["selection"] = selection_options.checked(selection, data, noise)
     if count > 1:
-        options["init"] = {"_centre": setup.first_components(data, guess, codim, count)}
+        options["init"] = {"_centre": setup.first_components(rough, guess, codim, count)}
     # Distant starts could find the relation with its roles exchanged, or a spike of the flat model.
     explore = count > 1 or (flat and len(data) < 500 and not data.censored.any() and not init)
     options.setdefault("starts", 4 if explore else 1)

@@ -70,6 +70,7 @@ def without_idle(data: Measurements, kinds: tuple[str, ...]) -> tuple[Measuremen
     literal = data.measured | (np.array(kinds) == "censored")
     telling = informative(data, leeway=2.0)
     idle = telling.missing & ~data.missing & literal & used & ~_within_reach(data, telling)
+    idle &= ~data.sampled[:, None]
     if not idle.any():
         return data, []
     note = (

@@ -98,6 +98,12 @@ def _faithful(
     """
     if len(data) == 0:
         raise DataError("There are no rows to write.")
+    if data.draws is not None:
+        raise DataError(
+            "A table of columns cannot hold posterior samples. Keep .draws and .log_prior with "
+            "numpy.savez, or take only their means and spreads with .replace(draws=None, "
+            "log_prior=None). A saved fit holds them whole."
+        )
     neutral = [f"v{k + 1}" for k in range(len(data.names))]
     # A spreadsheet would run a heading that starts like a formula.
     if not any(name.lstrip()[0] in "=+-@" for name in data.names):

@@ -19,6 +19,7 @@ class ModelInfo(NamedTuple):
     closed_form: bool
     has_data: bool
     selected: bool  # whether any Observed site has a selection
+    sampled: bool  # whether any has posterior samples
     cells: int  # in all Observed sites
     covered: tuple[str, ...]  # the variables of Observed sites, and the names of other data sites
     improper: bool  # whether any population is flat without end
@@ -47,6 +48,7 @@ def info_of(run: Run) -> ModelInfo:
         closed_form=not integrated,
         has_data=bool(data),
         selected=any(t.selection is not None for t in tables.values()),
+        sampled=any(t.data.draws is not None for t in tables.values()),
         cells=sum(t.data.value.size for t in tables.values()),
         covered=tuple(dict.fromkeys(name for names in covered for name in names)),
         improper=any(getattr(t.population, "is_flat", False) for t in tables.values()),

@@ -19,6 +19,7 @@ from copulalik.inference.planning import bias
 from copulalik.inference.planning.planner import Planner, as_fitted
 from copulalik.inference.result import basis
 from copulalik.inference.result.fit import Fit, FitWarning, visible
+from copulalik.likelihood.samples import SampleReport
 from copulalik.selection.injections import InjectionReport
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
@@ -55,7 +56,7 @@ def finish(fit: AnyFit, check_accuracy: bool = True, errors: sandwich.Errors = N
     if problem is not None and point is not None and not fit.basis:
         fit = _with_basis(fit, problem, errors)
     if problem is not None and point is not None and check_accuracy:
-        shift, fit = 0.0, _with_selection(fit, problem, point)
+        shift, fit = 0.0, _with_noise_of_draws(fit, problem, point)
         if fit.plan is not None:
             shift = fit.plan.error
         if not (problem.info.closed_form or (fit.plan and _all_planned(problem))):
@@ -106,14 +107,21 @@ def _with_basis(fit: AnyFit, problem: Problem, errors: sandwich.Errors) -> AnyFi
     return fit.replace(basis=said | ({"errors": basis.SANDWICH} if robust else {}))
 
 
-def _with_selection(fit: AnyFit, problem: Problem, point: np.ndarray) -> AnyFit:
-    """The fit, with the noise of any injections, and a note on an approximate selection."""
-    if not problem.info.selected:
+def _with_noise_of_draws(fit: AnyFit, problem: Problem, point: np.ndarray) -> AnyFit:
+    """The fit, with the noise of any injections or samples, and a note on a rough selection."""
+    if not (problem.info.selected or problem.info.sampled):
         return fit
 
-    def reports(z: Array, arrays: list[Array]) -> list[tuple[InjectionReport | None, bool]]:
+    def reports(
+        z: Array, arrays: list[Array]
+    ) -> list[tuple[InjectionReport | SampleReport | None, bool]]:
         tables = (sites.observed_in(s["fn"]) for s in problem.run(z, arrays).data_sites().values())
-        return [(t.injection_report(), t.approximate) for t in tables if t is not None]
+        each = (
+            ((t.injection_report(), t.approximate), (t.sample_report(), False))
+            for t in tables
+            if t is not None
+        )
+        return [pair for pairs in each for pair in pairs]
 
     z = point.astype(problem.dtype)
     for report, approximate in problem.program("selection", reports, z, brief=True)(z):

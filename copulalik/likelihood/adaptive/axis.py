@@ -1,5 +1,6 @@
 """Quadrature nodes for one variable's true value, labelled by their normal scores."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from copulalik.likelihood.cells.frame import REACH, Frame
 from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth
 from copulalik.likelihood.cells.latent import Scored
 from copulalik.numerics.logspace import log_sum
+from copulalik.numerics.quadrature.boxes import Sides
 from copulalik.numerics.quadrature.panels import PanelRule, Panels, refine
 from copulalik.numerics.special import normal
 from copulalik.populations.marginals.marginal import Continuous, Marginal
@@ -64,13 +66,15 @@ class _Span(NamedTuple):
         same = jax.tree.map(lambda x: jnp.broadcast_to(x, steps.shape), fields)
         return AxisPoints(log_weights + normal.log_pdf(score), score, *same)
 
-    def place(self, target: Target, rule: PanelRule, scores: Array) -> Panels:
+    def breaks(self, scores: Array) -> Array:
         steps = jnp.append(scores - self.origin, 0.0)
         has_lower, has_upper = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
         start = jnp.where(has_lower, 0.0, steps.min() - _SCORES)
         end = jnp.where(has_upper, jnp.where(has_lower, self.width, 0.0), steps.max() + _SCORES)
-        breaks = jnp.append(jnp.clip(steps[:-1], start, end), jnp.stack([start, end]))
-        return refine(lambda steps: target(self.points(steps)), breaks, rule)
+        return jnp.append(jnp.clip(steps[:-1], start, end), jnp.stack([start, end]))
+
+    def place(self, target: Target, rule: PanelRule, scores: Array) -> Panels:
+        return refine(lambda steps: target(self.points(steps)), self.breaks(scores), rule)
 
     def nodes(self, panels: Panels, piece: Piece) -> AxisPoints:
         panels = panels.pinned(self.width)
@@ -225,6 +229,53 @@ class AdaptiveAxis(eqx.Module):
             only -= jnp.log(jnp.asarray(piece[1], zero.dtype))
         absent = AxisPoints(only, zero, zero, _no_error(zero) if self.correlated else None, zero)
         return jax.tree.map(lambda *pair: jnp.where(self.present, *pair), points, absent)
+
+    def first_sides(self) -> Sides:
+        """Intervals that cover each part, in adjacent pairs. An absent variable has just one."""
+        fixed, found = stop_gradient(self), []
+        scores = jnp.array([-REACH, 0.0, REACH], self.cell.value.dtype)
+        for index, (used, span) in enumerate(fixed.parts):
+            if span is None:
+                own = fixed.marginal.parts[index]
+                assert isinstance(own, Continuous)
+                breaks = quadrature.first_breaks(own, fixed.noise, fixed.cell, scores)[1]
+            else:
+                breaks = span.breaks(scores)
+            breaks = jnp.where(used, jnp.sort(breaks), 0.0)
+            breaks = jnp.pad(breaks, (0, 1 - len(breaks) % 2), mode="edge")
+            found.append(Sides(jnp.full(len(breaks) - 1, index), breaks[:-1], breaks[1:]))
+        part, start, end = jax.tree.map(lambda *fields: jnp.concatenate(fields), *found)
+        only = ~self.present & (jnp.arange(len(part)) < 2)
+        return Sides(jnp.where(only, -1, part), start.at[1].add(only[1]), end + only)
+
+    def at(self, sides: Sides, fraction: Array) -> AxisPoints:
+        """(B, n) points at these fractions of B intervals. Their masses include the lengths."""
+        found = None
+        for index, (_, span) in enumerate(self.parts):
+            own = (sides.part == index) & (sides.end > sides.start)
+            start, end = jnp.where(own, sides.start, 0.0), jnp.where(own, sides.end, 0.0)
+            panels = Panels(start, end, start, start, start, 0)
+            if span is None:
+                part = self.marginal.parts[index]
+                assert isinstance(part, Continuous)
+                frame, panels = quadrature.pinned(panels, part, self.noise, self.cell)
+            else:
+                panels = panels.pinned(span.width)
+            width = (panels.end - panels.start)[:, None]
+            steps = panels.start[:, None] + width * fraction
+            log_width = jnp.log(jnp.where(own[:, None], width, 1.0))
+            if span is None:
+                kernel = NoiseKernel(self.noise, self.cell, frame.truth(steps))
+                log_mass = log_width + frame.log_density(steps)
+                points = self._points(self.marginal, index, frame.origin + steps, log_mass, kernel)
+            else:
+                points = span.points(steps, log_width)
+            if found is None:
+                zero = jnp.zeros_like(steps)
+                found = AxisPoints(zero, zero, zero, points.noise and _no_error(zero), zero)
+            found = jax.tree.map(functools.partial(jnp.where, own[:, None]), points, found)
+        assert found is not None
+        return found
 
 
 def made_alike(axes: Sequence[AdaptiveAxis]) -> list[AdaptiveAxis]:

@@ -21,6 +21,7 @@ from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.quadrature.panels import node_edges
 from copulalik.populations.marginals.marginal import Marginal
 
+_QUANTILES = 1024  # that stand for the posterior of a discrete variable
 _PIECES = 3  # quantiles need finer nodes than integrals do
 
 
@@ -85,6 +86,8 @@ def posterior_row(
         totals = log_sum(terms, -1)
         log_weights += jnp.where(axis.present, totals, 0.0)
         shares.append(jnp.nan_to_num(jnp.exp(terms - totals[:, None])))
+        if axis.marginal.discrete:  # its values jump, so its bins are laid over the scores
+            points = points._replace(value=points.score)
         histograms.append(Histogram(points.score, points.value, *_bins(points, rule.order)))
 
     weights = jax.nn.softmax(log_weights)
@@ -96,6 +99,15 @@ def posterior_row(
     for k, (cell, share) in enumerate(zip(row.cells, shares, strict=True)):
         weight = weights @ share
         places = (jnp.where(weight > 0, x, 0.0) for x in histograms[k][1:])
-        histograms[k] = Histogram(weight, *(jnp.where(known[k], cell.value, x) for x in places))
-        draws.append(jax.vmap(histograms[k].draw)(share[chosen], uniform[k]))
+        own = Histogram(weight, *places)
+        drawn = jax.vmap(own.draw)(share[chosen], uniform[k])
+        if marginals[k].discrete:
+            even = (jnp.arange(_QUANTILES, dtype=weight.dtype) + 0.5) / _QUANTILES
+            scores = jnp.concatenate([drawn, jax.vmap(own.draw, (None, 0))(weight, even)])
+            drawn, values = jnp.split(marginals[k].locate(scores), [count])
+            own = Histogram(jnp.full_like(values, 1 / _QUANTILES), values, values, values)
+        histograms[k] = Histogram(
+            own.weight, *(jnp.where(known[k], cell.value, x) for x in own[1:])
+        )
+        draws.append(jnp.where(known[k], cell.value, drawn))
     return RowPosterior(tuple(histograms), jnp.stack(draws, -1))

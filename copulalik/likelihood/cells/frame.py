@@ -8,6 +8,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from copulalik.likelihood.cells.cell import Cell
+from copulalik.likelihood.cells.counts import Counts
 from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth, is_additive, standard_law
 from copulalik.populations.marginals.marginal import Continuous
 
@@ -95,6 +96,20 @@ def _additive(part: Continuous, noise: Noise, cell: Cell) -> tuple[Frame, Landma
     return frame, Landmarks(stop_gradient(steps(loose)), steps(kinks))
 
 
+def _counted(part: Continuous, noise: Counts, cell: Cell) -> tuple[Frame, Landmarks]:
+    """Counts need no search."""
+    scores = jnp.array([0.0, -REACH, -2.5, 2.5, REACH + 1], cell.value.dtype)
+    values = stop_gradient(noise._true_near(_marks(cell)[:, None], scores))
+    frame = _frame(part, values[0, 0], (values[0, 3] - values[0, 0]) / 2.5)
+    loose, kinks = (
+        stop_gradient(frame.step_to(values.ravel() - frame.aim)),
+        jnp.zeros(0, scores.dtype),
+    )
+    if noise.base is None and part.shape.chart.low == -jnp.inf:  # where the mean reaches 0
+        kinks = frame.step_to(-noise.background / noise.exposure - frame.aim)[None]
+    return frame, Landmarks(loose, kinks)
+
+
 def _general(part: Continuous, noise: Noise, cell: Cell) -> tuple[Frame, Landmarks]:
     """Search for the true values at which the cell's marks have given scores."""
     marks = _marks(cell)
@@ -140,4 +155,6 @@ def bounded(v: Array, part: Continuous) -> Array:
 
 def frame_for(part: Continuous, noise: Noise, cell: Cell) -> tuple[Frame, Landmarks]:
     """The frame in which to integrate `part` against the cell's noise."""
+    if isinstance(noise, Counts):
+        return _counted(part, noise, cell)
     return (_additive if is_additive(noise) else _general)(part, noise, cell)

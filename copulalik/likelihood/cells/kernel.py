@@ -80,7 +80,7 @@ class NoiseKernel:
     def log_interval(self) -> Array:
         """Log probability between the cell's bounds."""
         cell = self.cell
-        if cell.bracketed and self.law is not None:
+        if self.law is not None and (cell.bracketed or self.law.discrete):
             return self.law.log_interval(self.residual(cell.lower), self.residual(cell.upper))
         if cell.bracketed:
             lower, upper = self.residual(cell.lower), self.residual(cell.upper)

@@ -8,7 +8,7 @@ from jax import Array
 from copulalik.likelihood.cells.cell import Cell
 from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.special import normal
-from copulalik.populations.marginals.marginal import Continuous, Marginal, PointMass
+from copulalik.populations.marginals.marginal import Continuous, Discrete, Marginal, Part
 
 
 class Scored(NamedTuple):
@@ -32,7 +32,7 @@ def typical_value(marginal: Marginal) -> tuple[Array, Array]:
     return marginal.parts[0].loc, jnp.ones_like(marginal.parts[0].loc)
 
 
-def _tails(part: Continuous | PointMass, t: Array, atoms_below: bool) -> tuple[Array, Array]:
+def _tails(part: Part, t: Array, atoms_below: bool) -> tuple[Array, Array]:
     if isinstance(part, Continuous):
         return part.log_tails(t)
     below = part.loc <= t if atoms_below else part.loc < t
@@ -59,7 +59,7 @@ def node_score(marginal: Marginal, index: int, v: Array, t: Array) -> Array:
     rising = own.scale > 0
     below, above = own.shape.log_tails(v)
 
-    def tails(part: Continuous | PointMass) -> tuple[Array, Array]:
+    def tails(part: Part) -> tuple[Array, Array]:
         if part is own:
             return jnp.where(rising, below, above), jnp.where(rising, above, below)
         # A value that has rounded onto an atom lies on the side where the part has its mass.
@@ -110,6 +110,14 @@ def holds_intervals(marginal: Marginal, cell: Cell) -> bool:
 
 def score_exact(marginal: Marginal, cell: Cell) -> Scored:
     """A cell with no error. A value that sits on a point mass is an interval of scores."""
+    if len(marginal.parts) == 1 and isinstance(marginal.parts[0], Discrete):
+        bounds = [jnp.where(cell.measured, cell.value, bound) for bound in (cell.lower, cell.upper)]
+        ends, zero = (
+            jnp.stack(marginal.parts[0].score_interval(*bounds)),
+            jnp.zeros_like(cell.value),
+        )
+        width = jnp.diff(jnp.where(jnp.isfinite(ends).all(), ends, jnp.arange(2.0)))[0]
+        return Scored(zero > 0, zero, zero, ends[0], ends[1], width)
     on_atom = marginal.is_atom(cell.value)
     is_point = cell.measured & ~on_atom
     value = jnp.where(is_point, cell.value, typical_value(marginal)[0])

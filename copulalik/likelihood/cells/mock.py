@@ -57,7 +57,7 @@ def draw_measured(
 
 
 class Censoring(NamedTuple):
-    """Per cell: values under `below` or over `above` are reported as limits there."""
+    """Per cell: values up to `below` or from `above` on are reported as limits there."""
 
     below: Array
     above: Array
@@ -79,11 +79,13 @@ class Censoring(NamedTuple):
 
     def bounds(self, data: Measurements, measured: Array) -> tuple[Array, Array]:
         """The bounds that each measured value would be reported with; infinite if none."""
-        inside = data.censored & (measured > data.lower) & (measured <= data.upper)
+        inside = data.censored & (measured >= data.lower) & (measured <= data.upper)
         lower = jnp.where(
-            inside, data.lower, jnp.where(measured > self.above, self.above, -jnp.inf)
+            inside, data.lower, jnp.where(measured >= self.above, self.above, -jnp.inf)
         )
-        upper = jnp.where(inside, data.upper, jnp.where(measured < self.below, self.below, jnp.inf))
+        upper = jnp.where(
+            inside, data.upper, jnp.where(measured <= self.below, self.below, jnp.inf)
+        )
         return jnp.where(data.missing, -jnp.inf, lower), jnp.where(data.missing, jnp.inf, upper)
 
 

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import listed
+from copulalik.likelihood.cells.counts import Counts, with_counts
 from copulalik.likelihood.cells.kernel import Noise
 from copulalik.numerics.logspace import as_float
 from copulalik.populations.checks import concrete, require_univariate
@@ -123,6 +124,12 @@ def read_law(law: NoiseLaw, name: str) -> Noise:
     return marginal
 
 
+def with_noise(data: Measurements, noise: NoiseOption) -> tuple[Measurements, tuple[Noise, ...]]:
+    """The table as the kernels take it under `noise`, and one law for each variable."""
+    laws = read_noise(noise, data)
+    return with_counts(data, laws), laws
+
+
 def read_noise(noise: NoiseOption, data: Measurements) -> tuple[Noise, ...]:
     """One law for each variable, from one for all, a list, or a dict by name."""
     names, layout = data.names, data.layout
@@ -139,11 +146,22 @@ def read_noise(noise: NoiseOption, data: Measurements) -> tuple[Noise, ...]:
         )
     laws = tuple(read_law(law, name) for law, name in zip(noise, names, strict=True))
     for k, (law, name) in enumerate(zip(laws, names, strict=True)):
+        if law is not None and data.draws is not None and not layout.ordinary[k]:
+            raise ValueError(
+                f"Variable {name!r} is given by samples, which hold their own errors. Leave it out "
+                "of `noise`."
+            )
         if law is not None and layout.asymmetric[k]:
             raise ValueError(
                 f"Variable {name!r} has asymmetric error bars, which define their own error law. "
                 "Leave it out of `noise`, or give it symmetric errors."
             )
+        for given in jax.tree.leaves(law) if isinstance(law, Counts) else ():
+            if jnp.shape(given) not in {(), (1,), (len(data),)}:
+                raise ValueError(
+                    f"The Counts of {name!r} has an argument of shape {jnp.shape(given)}, but the "
+                    f"table has {len(data)} rows. Give one number, or one for each row."
+                )
         if isinstance(law, LinearNoise) and layout.exact[k]:
             raise ValueError(
                 f"Variable {name!r} has cells with no error, which would be read as logarithms "

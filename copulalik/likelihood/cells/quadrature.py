@@ -53,6 +53,20 @@ def place(
     `scores` are the part's normal scores, and `values` any true values, at which panels start.
     """
     part, cell = stop_gradient((part, cell))
+    frame, breaks = first_breaks(part, noise, cell, scores, values)
+
+    def integrand(steps: Array) -> tuple[Array, Sequence[Array]]:
+        log_factor, ridges = weighting(frame, steps, NoiseKernel(noise, cell, frame.truth(steps)))
+        # A user's noise function may close over parameters.
+        return stop_gradient((frame.log_density(steps) + log_factor, ridges))
+
+    return refine(integrand, breaks, rule)
+
+
+def first_breaks(
+    part: Continuous, noise: Noise, cell: Cell, scores: Array | None, values: Array | None = None
+) -> tuple[Frame, Array]:
+    """The frame, and in no order the steps that bracket all features of the part and the noise."""
     frame, marks = frame_for(part, noise, cell)
     scores = jnp.array([-REACH, 0.0, REACH], frame.origin.dtype) if scores is None else scores
     landmarks = part.shape.landmarks(jnp.append(scores, jnp.array([-FAR, FAR], scores.dtype)))
@@ -62,18 +76,19 @@ def place(
     breaks = stop_gradient(jnp.concatenate(inner))
     reached = jnp.append(jnp.where(jnp.isfinite(breaks), breaks, 0.0) + frame.origin, landmarks)
     ends = bounded(jnp.stack([reached.min() - 3, reached.max() + 3]), part) - frame.origin
-
-    def integrand(steps: Array) -> tuple[Array, Sequence[Array]]:
-        log_factor, ridges = weighting(frame, steps, NoiseKernel(noise, cell, frame.truth(steps)))
-        # A user's noise function may close over parameters.
-        return stop_gradient((frame.log_density(steps) + log_factor, ridges))
-
-    breaks = stop_gradient(jnp.append(jnp.clip(breaks, *ends), ends))
-    return refine(integrand, breaks, rule)
+    return frame, stop_gradient(jnp.append(jnp.clip(breaks, *ends), ends))
 
 
 def _kinks(frame: Frame, of_noise: Array) -> Array:
     return jnp.append(of_noise, frame.part.shape.kinks() - frame.origin)
+
+
+def pinned(panels: Panels, part: Continuous, noise: Noise, cell: Cell) -> tuple[Frame, Panels]:
+    """The frame with its gradients, and the panels with ends that follow the kinks in it."""
+    frame, marks = frame_for(part, noise, cell)
+    for kink in _kinks(frame, marks.kinks):
+        panels = panels.pinned(kink)
+    return frame, panels
 
 
 def nodes_at(
@@ -84,9 +99,7 @@ def nodes_at(
     piece: tuple[Array | int, Array | int] | None = None,
 ) -> CellNodes:
     """The nodes of `panels`, or of one piece (index, count) of each, with gradients."""
-    frame, marks = frame_for(part, noise, cell)
-    for kink in _kinks(frame, marks.kinks):
-        panels = panels.pinned(kink)
+    frame, panels = pinned(panels, part, noise, cell)
     panels = panels if piece is None else panels.piece(*piece)
     steps, log_weights = panels.nodes()
     kernel = NoiseKernel(noise, cell, frame.truth(steps))

@@ -26,7 +26,9 @@ from copulalik.likelihood.closed import gaps
 from copulalik.likelihood.closed.exact_rows import WIDE, is_wide_and_exact, log_exact_rows
 from copulalik.likelihood.row import Row, Settings, map_columns, unmarked, varies
 from copulalik.likelihood.s_construction import log_s_row
+from copulalik.likelihood.support import EXACT
 from copulalik.numerics.logspace import as_float, log_sum
+from copulalik.populations.dependence.base import Dependence
 from copulalik.populations.families.normal_mixture import NormalMixtureShape
 from copulalik.populations.marginals.marginal import Continuous, Marginal
 
@@ -99,6 +101,10 @@ class Form(eqx.Module):
         """
         return None
 
+    def other_copula(self) -> str | None:
+        """The name of a copula in the population that is not Gaussian, if there is one."""
+        return None
+
     def atoms(self, row: Row) -> Int[Array, ""]:
         """How many exact values of the row count as probabilities, not densities."""
         return jnp.zeros((), jnp.int32)
@@ -128,7 +134,7 @@ class Form(eqx.Module):
         return RowPosterior(tuple(Histogram(weight, t, t, t) for t in draws.T), draws[:count])
 
     def copula_structure(self) -> "CopulaForm | None":
-        """If the population is a Gaussian copula, one with the static fields of `row_copula`.
+        """If the population is a copula, one with the static fields of `row_copula`.
 
         With these two methods a form gains plans, posteriors and every kind of selection.
         """
@@ -183,10 +189,18 @@ def _on_atom(marginal: Marginal, cell: Cell) -> Int[Array, ""]:
 
 
 class CopulaForm(Form):
-    """Marginals under a Gaussian copula, or independent ones if `corr` is None."""
+    """Marginals under a Gaussian copula, or independent ones if `corr` is None.
+
+    Its subclass `DependentForm` has a `dependence` instead.
+    """
 
     marginals: tuple[Marginal, ...]
     corr: Float[Array, "variables variables"] | None
+    dependence: Dependence | None = None
+
+    def uncertain(self, row: Row) -> list[int]:
+        """The variables that a plan gives nodes, unless the row is `separable`."""
+        return adaptive.uncertain(self.marginals, row)
 
     def separable(self, row: Row) -> bool:
         """Whether the likelihood is a product over the variables."""
@@ -197,7 +211,16 @@ class CopulaForm(Form):
         identity = jnp.eye(len(self.marginals), dtype=row.cells[0].value.dtype)
         return identity if self.corr is None else self.corr
 
+    def check_errors(self, table: Row) -> None:
+        """Refuse errors on a discrete variable."""
+        for k, (marginal, cell) in enumerate(zip(self.marginals, table.cells, strict=True)):
+            if marginal.discrete and cell.noisy:
+                raise ValueError(
+                    f"marginals[{k}] is discrete, but its variable has errors. {EXACT}."
+                )
+
     def integrals(self, table: Row) -> int:
+        self.check_errors(table)
         columns = zip(self.marginals, table.noises, table.cells, strict=True)
         if all(not cell.noisy or is_normal_variable(m, noise, cell) for m, noise, cell in columns):
             return 0
@@ -271,6 +294,9 @@ class MixtureForm(Form):
 
     def integrals(self, table: Row) -> int:
         return max(component.integrals(table) for component in self.components)
+
+    def other_copula(self) -> str | None:
+        return next(filter(None, (c.other_copula() for c in self.components)), None)
 
     def _weighted(self, terms: Sequence[Array]) -> Float[Array, "*rows components"]:
         log_weights = unmarked(self.log_weights)

@@ -6,6 +6,7 @@ from copulalik.likelihood.forms.base import CopulaForm, Form, MixtureForm
 from copulalik.likelihood.forms.components import components_of
 from copulalik.likelihood.forms.curve import curve_form
 from copulalik.likelihood.forms.custom import ClosedForm, custom_form
+from copulalik.likelihood.forms.dependent import dependent_form
 from copulalik.likelihood.forms.linear_regression import linear_regression_form
 from copulalik.likelihood.forms.normal import normal_form
 from copulalik.likelihood.forms.regression import regression_form
@@ -31,6 +32,8 @@ def form_of(population: dist.Distribution, count: int) -> Form:
             return custom_form(population, count)
         case Copula():
             marginals = by_row(tuple(map(as_marginal, population.marginals)), count)
+            if population.dependence is not None:
+                return dependent_form(marginals, population.dependence, count)
             corr = None if population.independent else by_row(population.corr, count, 2)
             return CopulaForm(marginals, corr)
         case dist.MultivariateNormal():

@@ -253,10 +253,20 @@ def response_form(
     def over(form: Form) -> Form:
         if (mixture := form.as_mixture()) is not None:
             return MixtureForm(mixture.log_weights, tuple(map(over, mixture.components)))
-        if form.copula_structure() is None:
+        if (copula := form.copula_structure()) is None:
             raise TypeError(
                 f"The predictors are a {type(predictors).__name__}. Use a univariate distribution, "
                 "a MultivariateNormal, a Copula or a Mixture."
+            )
+        if any(marginal.discrete for marginal in copula.marginals):
+            raise TypeError(
+                "A predictor with a distribution cannot be discrete. Pass it as a covariate, or "
+                "put the response in the same Copula."
+            )
+        if name := form.other_copula():
+            raise TypeError(
+                f"The predictors of a regression cannot have a {name} copula. Join them with a "
+                "Gaussian one, or put the response in the same Copula."
             )
         return RegressionForm(form, response, covariates, predictors.event_shape, form_of)
 

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Scalar
 
 from copulalik._jax.dense_rows import map_dense
 from copulalik.likelihood import adaptive
+from copulalik.likelihood.adaptive.any_copula import Coupling, integrates_gaps
 from copulalik.likelihood.cells.cell import Cell
 from copulalik.likelihood.cells.closed_forms import closed_log_report
 from copulalik.likelihood.cells.convolution import blurred_only, log_cell
@@ -48,10 +49,18 @@ class ScoreLaw(NamedTuple):
     present: Bool[Array, "*rows variables"]  # whether the cell has an error or a limit
 
 
+def nodes_used(form: CopulaForm, row: Row, columns: Sequence[int]) -> Bool[Array, " variables"]:
+    """Whether each of these cells is integrated over."""
+    cells = [row.cells[k] for k in columns]
+    if form.dependence is not None and integrates_gaps(form.dependence, row):
+        return jnp.stack([cell.blurred | ~cell.measured for cell in cells])
+    return jnp.stack([cell.blurred | cell.censored for cell in cells])
+
+
 def score_law(form: CopulaForm, row: Row, columns: Sequence[int]) -> ScoreLaw:
     """The law of the scores in `columns`. One that is a point or a gap is left inert."""
     index, corr = np.array(columns), form.correlation(row)
-    present = jnp.stack([row.cells[k].blurred | row.cells[k].censored for k in columns])
+    present = nodes_used(form, row, columns)
     log_density, mean = jnp.zeros((), corr.dtype), jnp.zeros(len(corr), corr.dtype)
     if len(columns) < len(row.cells) or any(cell.exact for cell in row.cells):
         log_density, mean, corr = adaptive.given_points(form.marginals, corr, row)[1]
@@ -90,7 +99,7 @@ def _log_variable(marginal: Marginal, noise: Noise, cell: Cell, axis: AxisNodes)
 def _scored(
     marginal: Marginal, noise: Noise, cell: Cell, axis: AxisNodes, present: Bool[Array, ""]
 ) -> tuple[AtNodes, AtNodes]:
-    """The nodes' normal scores z, and their log masses over exp(-z²/2)."""
+    """The nodes' normal scores, and their log masses."""
     masses = [
         log_weight + _log_masses(marginal, noise, cell, axis, index)
         for index, log_weight in enumerate(marginal.log_weights)
@@ -101,7 +110,7 @@ def _scored(
     usable = present & jnp.isfinite(score)
     score = jnp.where(usable, score, 0.0)
     absent = jnp.where(present, -jnp.inf, -np.log(len(score))).astype(score.dtype)
-    return score, jnp.where(usable, jnp.concatenate(masses) + 0.5 * score**2, absent)
+    return score, jnp.where(usable, jnp.concatenate(masses), absent)
 
 
 def _cholesky(cov: Covariance) -> list[list[Scalar]]:
@@ -139,16 +148,42 @@ def _conditional_variances(cov: Covariance) -> Float[Array, " variables"]:
     return jnp.stack([_cholesky(cov[np.ix_(turn, turn)])[-1][-1] ** 2 for turn in turns])
 
 
-def _log_coupled(form: CopulaForm, row: Row, nodes: Nodes) -> Scalar:
-    law, size = score_law(form, row, nodes.columns), len(nodes.axes)
+def _along_axes(
+    form: CopulaForm, row: Row, nodes: Nodes, present: Array
+) -> tuple[list[Array], list[Array]]:
+    """Each variable's scores and log masses, shaped to broadcast against the others."""
     scores, masses = [], []
     for i, (k, axis) in enumerate(zip(nodes.columns, nodes.axes, strict=True)):
-        score, mass = _scored(form.marginals[k], row.noises[k], row.cells[k], axis, law.present[i])
-        shape = [-1] if nodes.sampled else [-1 if j == i else 1 for j in range(size)]
-        scores.append((score - law.mean[i]).reshape(shape))
-        masses.append(
-            (jnp.where(law.present[i], mass, 0.0) if nodes.sampled else mass).reshape(shape)
-        )
+        score, mass = _scored(form.marginals[k], row.noises[k], row.cells[k], axis, present[i])
+        shape = [-1] if nodes.sampled else [-1 if j == i else 1 for j in range(len(nodes.axes))]
+        scores.append(score.reshape(shape))
+        masses.append((jnp.where(present[i], mass, 0.0) if nodes.sampled else mass).reshape(shape))
+    return scores, masses
+
+
+def dependent_terms(form: CopulaForm, row: Row, nodes: Nodes) -> tuple[list[Array], Array, Scalar]:
+    """Under a `dependence`: the nodes' scores, their log terms, and the log factor they share."""
+    assert form.dependence is not None
+    coupling = Coupling.of(form.marginals, form.dependence, row, nodes.columns)
+    present = nodes_used(form, row, nodes.columns)
+    scores, masses = _along_axes(form, row, nodes, present)
+    terms = coupling.at({k: (scores[i], present[i]) for i, k in enumerate(nodes.columns)})
+    terms += functools.reduce(operator.add, masses)
+    return (
+        scores,
+        terms if nodes.log_joint is None else terms + nodes.log_joint,
+        coupling.log_exact(),
+    )
+
+
+def _log_coupled(form: CopulaForm, row: Row, nodes: Nodes) -> Scalar:
+    if form.dependence is not None:
+        _, terms, log_shared = dependent_terms(form, row, nodes)
+        return log_shared + log_sum(terms)
+    law = score_law(form, row, nodes.columns)
+    scores, masses = _along_axes(form, row, nodes, law.present)
+    masses = [mass + 0.5 * score**2 for score, mass in zip(scores, masses, strict=True)]
+    scores = [score - law.mean[i] for i, score in enumerate(scores)]
     log_masses = masses if nodes.log_joint is None else [*masses, nodes.log_joint]
     if nodes.axes[0].resolution is None:
         return law.log_density + _log_grid(scores, log_masses, law.cov)

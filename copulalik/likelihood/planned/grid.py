@@ -19,7 +19,6 @@ from copulalik.numerics.quadrature.gauss_rule import interpolate_rows
 _REACH = 8.0  # standard deviations of the posterior that the grid covers
 _EDGE = 5.5  # standard deviations of the error over which a limit sets in
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-_OFFSETS = np.array([-8.0, -4.0, -2.0, 0.0, 2.0, 4.0, 8.0])
 _MOST_ZOOMS = 8
 
 
@@ -62,18 +61,13 @@ class Grid:
     ) -> None:
         self.variable, self.index, self.coupled = variable, index, coupled
         self.log_reports, self.panels = log_reports, panels
-        cell = variable.cell
-        value, error, lower, upper, bounds = (
-            np.asarray(x)[:rows]
-            for x in (cell.value, cell.error, cell.lower, cell.upper, variable.bounds)
+        value, near, bounds = (
+            np.asarray(x)[:rows] for x in (variable.cell.value, variable.near, variable.bounds)
         )
         self._censored = np.isnan(value)[:, None]
-        sides = [np.where(np.isfinite(bound), bound, value) for bound in (lower, upper)]
-        marks = np.stack([np.fmin(*sides), np.fmax(*sides)], 1)
-        near = (marks[..., None] + error[:, None, None] * _OFFSETS).reshape(rows, -1)
-        found = self.at(np.hstack([near, bounds]), is_value=True).coordinate
+        found = self.at(np.hstack([near.reshape(rows, -1), bounds]), is_value=True).coordinate
         # An error law such as Laplace's has a corner where the error is zero.
-        self._corners = found[:, :-2].reshape(rows, 2, -1)[..., len(_OFFSETS) // 2]
+        self._corners = found[:, :-2].reshape(near.shape)[..., near.shape[-1] // 2]
         wide = np.asarray(variable.landmarks[index])[:rows]
         seen = np.where(np.isfinite(found), found, wide[:, len(wide.T) // 2, None])
         landmarks = np.hstack([wide, seen])

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from copulalik.likelihood import adaptive
+from copulalik.likelihood.adaptive.any_copula import integrates_gaps
 from copulalik.likelihood.cells.closed_forms import has_closed_form
 from copulalik.likelihood.cells.kernel import is_normal
 from copulalik.likelihood.cells.noise import Opaque
@@ -44,7 +44,7 @@ class AxisNodes(NamedTuple):
 
 
 class Nodes(eqx.Module):
-    """The nodes of one Gaussian copula, or of independent variables."""
+    """The nodes of one copula, or of independent variables."""
 
     axes: tuple[AxisNodes, ...]
     log_joint: Float[Array, "rows ..."] | None  # any weight that is no product over the axes
@@ -95,6 +95,8 @@ def rule_size(form: CopulaForm, row: Row, accuracy: int) -> RuleSize:
     if axes > MOST_PRODUCT:
         return RuleSize(256 * 4**accuracy, sampled=True, smoothed=False)
     count = max(16 * accuracy, 8) if axes < 3 else 4 + 4 * accuracy
+    if form.dependence is not None:
+        return RuleSize(count, sampled=False, smoothed=False)
     return RuleSize(count, sampled=False, smoothed=accuracy > 1 and not form.separable(row))
 
 
@@ -141,7 +143,7 @@ def terms_per_row(nodes: Nodes, separable: bool) -> int:
 def columns_of(form: CopulaForm, row: Row) -> list[int]:
     """The variables that need nodes."""
     if not form.separable(row):
-        return adaptive.uncertain(form.marginals, row)
+        return form.uncertain(row)
     return [k for k in range(len(row.cells)) if any(parts_needing_nodes(form, row, k))]
 
 
@@ -163,7 +165,8 @@ def structure_of(form: Form, row: Row) -> Hashable:
     form = copula_of(form, row)
     columns, separable = columns_of(form, row), form.separable(row)
     axes = tuple((k, row.noises[k] is None, *parts_needing_nodes(form, row, k)) for k in columns)
-    return separable, separable or row.error_corr is None, axes
+    gaps = form.dependence is not None and integrates_gaps(form.dependence, row)
+    return separable, separable or row.error_corr is None, axes, form.dependence is None, gaps
 
 
 def needs_nodes(form: Form, row: Row) -> bool:

@@ -4,6 +4,7 @@ They take tiles of one shape, so each family compiles once, for tables of any le
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,19 +17,21 @@ from jaxtyping import Bool, Float, PyTree
 from copulalik._jax.compiling import compiler_options
 from copulalik.likelihood.cells.cell import Cell, stacked
 from copulalik.likelihood.cells.convolution import blurred_only
+from copulalik.likelihood.cells.counts import Counts
 from copulalik.likelihood.cells.frame import FAR, bounded
 from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth
 from copulalik.likelihood.cells.noise import Opaque
 from copulalik.likelihood.closed.normal_row import log_normal_row
 from copulalik.likelihood.forms.base import Form
-from copulalik.likelihood.planned.evaluate import ScoreLaw, score_law
-from copulalik.likelihood.planned.nodes import columns_of, copula_of, parts_needing_nodes
+from copulalik.likelihood.planned.evaluate import ScoreLaw, dependent_terms, nodes_used, score_law
+from copulalik.likelihood.planned.nodes import Nodes, columns_of, copula_of, parts_needing_nodes
 from copulalik.likelihood.planned.peak_panels import Points
 from copulalik.likelihood.row import Row, split_rows, unmarked
 from copulalik.populations.marginals.marginal import Continuous, Marginal
 
 Probe = Callable[..., PyTree]
 ROWS, _POINTS = 256, 16
+_OFFSETS = np.array([-8.0, -4.0, -2.0, 0.0, 2.0, 4.0, 8.0])  # in errors
 _LANDMARK_SCORES = np.sinh(np.linspace(-1, 1, 32) * np.arcsinh(FAR))
 
 
@@ -39,6 +42,7 @@ class ProbedColumn(NamedTuple):
     noise: Noise
     cell: Cell  # with a harmless measurement wherever there is no error
     landmarks: tuple[Points | None, ...]  # coordinates across each part that needs nodes
+    near: Float[np.ndarray, "rows 2 offsets"]  # true values about the cell's lower and upper mark
     blurred: Bool[np.ndarray, " rows"]
     bounds: Float[np.ndarray, "rows 2"]  # of a true value that a limit with no error confines
 
@@ -73,14 +77,23 @@ def _describe(_: None, form: Form, table: Row) -> tuple[ScoreLaw, list[ProbedCol
         bounds = jnp.stack([cell.lower, cell.upper])
         bounds = jnp.where(cell.blurred, jnp.array([-jnp.inf, jnp.inf]), bounds)
         usable = blurred_only(marginal, cell).changed(noisy=True, exact=False, limited=True)
-        return ProbedColumn(marginal, row.noises[k], usable, landmarks, cell.blurred, bounds)  # type: ignore[arg-type]
+        sides = [jnp.where(jnp.isfinite(x), x, usable.mark) for x in (usable.lower, usable.upper)]
+        marks, noise = jnp.stack(sides)[:, None], row.noises[k]
+        near = (
+            noise._true_near(marks, _OFFSETS)
+            if isinstance(noise, Counts)
+            else marks + usable.error * _OFFSETS
+        )  # type: ignore[arg-type]
+        return ProbedColumn(marginal, noise, usable, landmarks, near, cell.blurred, bounds)  # type: ignore[arg-type]
 
     def one(entries: list[Array]) -> tuple[ScoreLaw, list[ProbedColumn]]:
         form, row = rebuild(entries)
         joint = copula_of(form)
         columns = columns_of(joint, row)
-        if joint.separable(row):
-            present = jnp.stack([row.cells[k].blurred for k in columns])
+        if joint.separable(row) or joint.dependence is not None:
+            present = nodes_used(joint, row, columns)
+            if joint.separable(row):
+                present = jnp.stack([row.cells[k].blurred for k in columns])
             law = ScoreLaw(jnp.zeros(()), jnp.zeros(len(columns)), jnp.eye(len(columns)), present)
         else:
             law = score_law(joint, row, columns)
@@ -166,6 +179,40 @@ def reporter(variable: ProbedColumn, probe: Probe) -> Callable[[Points], Points]
         return np.where(blurred[: len(values)], found, 0.0)
 
     return log_reports
+
+
+def _moments(_: None, form: Form, table: Row, nodes: Nodes) -> tuple[Array, Array, Array]:
+    arrays, rebuild = split_rows((form, table))
+
+    def one(entries: list[Array], nodes: Nodes) -> tuple[Array, Array, Array]:
+        form, row = rebuild(entries)
+        scores, terms, _ = dependent_terms(copula_of(form), row, nodes)
+        shares = jax.nn.softmax(terms.ravel())
+        points = jnp.stack([jnp.broadcast_to(z, terms.shape).ravel() for z in scores])
+        gaps = points - (points @ shares)[:, None]
+        signs = (-1.0) ** np.indices(terms.shape).reshape(terms.ndim, -1)
+        waves = [a * b for a, b in itertools.combinations(signs, 2)] or [signs[0]]
+        ripple = jnp.abs(np.array(waves) @ shares).max()
+        return points @ shares, (gaps * shares) @ gaps.T, ripple
+
+    return jax.vmap(one)(arrays, nodes)
+
+
+def moments_probe(table: Row) -> Callable[[Form, Nodes], tuple[np.ndarray, ...]]:
+    """Under a `dependence`, each row's posterior mean and covariance of the scores at its nodes.
+
+    With them comes the sum in which neighbouring nodes differ in sign. It is near 0 only if the
+    nodes resolve the integrand.
+    """
+    opaque = any(isinstance(noise, Opaque) for noise in table.noises)
+    probe = compiled.__wrapped__(functools.partial(_moments)) if opaque else compiled(_moments)
+
+    def moments(form: Form, nodes: Nodes) -> tuple[np.ndarray, ...]:
+        rows = len(jax.tree.leaves(nodes)[0])
+        padded = jax.tree.map(lambda x: x[np.minimum(np.arange(ROWS), rows - 1)], nodes)
+        return tuple(np.asarray(x)[:rows] for x in probe(None, form, table, padded))
+
+    return moments
 
 
 def _log_correlated(columns: tuple[int, ...], table: Row, values: Array, limits: Array) -> Array:

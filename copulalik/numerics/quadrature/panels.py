@@ -78,7 +78,7 @@ class Panels(eqx.Module):
 
     def nodes(self) -> tuple[Array, Array]:
         """Points and log weights. Idle nodes sit where nothing overflows."""
-        fraction, weight, _ = _gauss(self.order)
+        fraction, weight, _ = probed_gauss_rule(self.order)
         live = self.live
         refuge = jax.lax.stop_gradient(_take(self.start + self.end, _first(self.log_mass)) / 2)
         start, width = (
@@ -109,7 +109,7 @@ class _Survey(NamedTuple):
 
 
 @functools.cache
-def _gauss(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def probed_gauss_rule(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gauss nodes on [0, 1] between two probes, their weights, and the probes' misfit."""
     x, w = np.polynomial.legendre.leggauss(order)
     # Just inside the ends, so that a jump at a panel's edge is seen from one side only.
@@ -130,7 +130,7 @@ def node_edges(order: int) -> np.ndarray:
 
 def _survey(integrand: Integrand, start: Array, end: Array, order: int) -> _Survey:
     """Each panel's mass and error, and where it would best be cut."""
-    fraction, weight, misfit = (a.astype(start.dtype) for a in _gauss(order))
+    fraction, weight, misfit = (a.astype(start.dtype) for a in probed_gauss_rule(order))
     width = end - start
     values, ridges = integrand(start[:, None] + width[:, None] * fraction)
     values = jnp.where(jnp.isfinite(values) & (width[:, None] > 0), values, -jnp.inf)

@@ -82,3 +82,11 @@ log.defjvps(lambda dx, _, x: dx / x)
 log1p.defjvps(lambda dx, _, x: dx / (1 + x))
 expm1.defjvps(lambda dx, _, x: dx * jnp.exp(x))
 log1mexp.defjvps(lambda dx, _, x: dx * (jnp.exp(x) / expm1(x)))
+
+
+def log_exprel(x: Array) -> Array:
+    """log((exp(x) - 1) / x), which is smooth through 0 and never overflows."""
+    small = jnp.abs(x) < 0.1
+    near, size = jnp.where(small, x, 0.0), jnp.where(small, 1.0, jnp.abs(x))
+    series = near / 2 + horner([0, 1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800], near * near)
+    return jnp.where(small, series, jnp.maximum(x, 0.0) + log(-expm1(-size) / size))

@@ -52,6 +52,17 @@ def from_cholesky(corr_cholesky: ArrayLike, size: int) -> Array:
     return factor @ jnp.swapaxes(factor, -1, -2)
 
 
+def kendall_tau(corr: Array | np.ndarray) -> Array:
+    """τ under a Gaussian or Student t copula: a number for a pair, and otherwise a matrix.
+
+    It is (2/π) arcsin ρ (Lindskog, McNeil & Schmock 2003).
+    """
+    xp = np if isinstance(corr, np.ndarray) else jnp
+    eye = np.eye(corr.shape[-1], dtype=bool)
+    tau = xp.where(eye, 1.0, 2 / np.pi * xp.arcsin(xp.where(eye, 0.0, corr)))
+    return tau[..., 0, 1] if len(eye) == 2 else tau
+
+
 def _require_square(name: str, matrix: Array, size: int) -> None:
     if matrix.shape[-2:] != (size, size):
         raise ValueError(

@@ -1,6 +1,7 @@
-"""Take a NumPyro distribution apart into weighted point masses and continuous parts."""
+"""Take a NumPyro distribution apart into weighted parts: continuous, discrete, or one point."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +19,17 @@ from copulalik.populations import families
 from copulalik.populations.checks import concrete, require_univariate
 from copulalik.populations.marginals.charts import RealLine
 from copulalik.populations.marginals.continuous import Continuous, PointMass
+from copulalik.populations.marginals.discrete import (
+    Categories,
+    Discrete,
+    NegativeBinomialCount,
+    PoissonCount,
+)
 from copulalik.populations.marginals.fallback import from_log_prob, truncated
 from copulalik.populations.marginals.named import NAMED, positive, truncated_normal
+from copulalik.populations.marginals.ordinal import Ordinal
 
-Part = Continuous | PointMass
+Part = Continuous | PointMass | Discrete
 Parts = list[tuple[Array, Part]]
 
 _TRUNCATED = (LeftTruncatedDistribution, RightTruncatedDistribution, TwoSidedTruncatedDistribution)
@@ -50,6 +58,9 @@ def weighted_parts(distribution: dist.Distribution) -> Parts:
     for family in type(d).__mro__:
         if family in NAMED and behaves_as(d, family):
             return _whole(NAMED[family](d))
+    for family, convert in _DISCRETE.items():
+        if behaves_as(d, family):
+            return _whole(convert(d))
     if _offers(d, "as_continuous"):
         return _whole(d.as_continuous())
     if behaves_as(d, dist.ExpandedDistribution):
@@ -82,7 +93,43 @@ def weighted_parts(distribution: dist.Distribution) -> Parts:
             "A masked distribution has no density of its own. Pass the distribution without "
             ".mask(), and mark absent cells as NaN in the data."
         )
+    if d.support is not None and d.support.is_discrete:
+        raise ValueError(
+            f"{type(d).__name__} is discrete, and its tails are not known. Use a Poisson, "
+            "NegativeBinomial2, Bernoulli, Categorical or Ordinal, or a Mixture of Deltas."
+        )
     return _whole(from_log_prob(d))
+
+
+def _bernoulli(log_no: Array, log_yes: Array) -> Categories:
+    return Categories.of_probabilities(jnp.stack([log_no, log_yes], -1))
+
+
+_DISCRETE: dict[type, Callable[[Any], Discrete]] = {
+    Ordinal: Ordinal._categories,
+    dist.Poisson: lambda d: PoissonCount(positive(d.rate)),
+    dist.BernoulliProbs: lambda d: _bernoulli(
+        *map(safe_log, (1 - as_float(d.probs), as_float(d.probs)))
+    ),
+    dist.BernoulliLogits: lambda d: _bernoulli(
+        *(jax.nn.log_sigmoid(s * as_float(d.logits)) for s in (-1, 1))
+    ),
+    **dict.fromkeys(
+        (dist.CategoricalProbs, dist.CategoricalLogits),
+        lambda d: Categories.of_probabilities(_log_weights(d)),
+    ),
+    **dict.fromkeys(
+        (
+            dist.GammaPoisson,
+            dist.NegativeBinomial2,
+            dist.NegativeBinomialLogits,
+            dist.NegativeBinomialProbs,
+        ),
+        lambda d: NegativeBinomialCount(
+            positive(d.concentration / d.rate), positive(d.concentration)
+        ),
+    ),
+}
 
 
 def _whole(part: Part) -> Parts:
@@ -120,6 +167,11 @@ def _transformed(d: dist.TransformedDistribution) -> Parts:
     base, steps = d.base_dist, list(_steps(d.transforms))
     while behaves_as(base, dist.ExpandedDistribution):
         base = base.base_dist
+    if base.support is not None and base.support.is_discrete:
+        raise ValueError(
+            "A discrete distribution cannot be transformed. Give the table its own values, or "
+            "use an Ordinal with levels=."
+        )
     last = []
     while steps and type(steps[-1]) is transforms.AffineTransform:
         last.append(steps.pop())
@@ -152,7 +204,7 @@ def _closed_form(base: dist.Distribution, steps: list[transforms.Transform]) -> 
             part = _affine(part, step)
         if isinstance(part, PointMass):
             parts.append((log_weight, PointMass(jnp.exp(part.loc))))
-        elif isinstance(part.shape.chart, RealLine):
+        elif isinstance(part, Continuous) and isinstance(part.shape.chart, RealLine):
             parts.append((log_weight, _exponential(part)))
         else:
             return None
@@ -167,6 +219,8 @@ def _exponential(part: Continuous) -> Continuous:
 
 
 def _affine(part: Part, step: transforms.AffineTransform) -> Part:
+    if isinstance(part, Discrete):
+        raise ValueError("A mixture with a discrete component cannot be transformed.")
     loc = step.loc + step.scale * part.loc
     if isinstance(part, PointMass):
         return PointMass(loc)

@@ -14,19 +14,20 @@ from copulalik.numerics.roots import first_true, implicit_root
 from copulalik.numerics.special import normal
 from copulalik.numerics.special.tails import from_smaller
 from copulalik.populations.marginals.continuous import Continuous, PointMass
-from copulalik.populations.marginals.conversion import weighted_parts
+from copulalik.populations.marginals.conversion import Part, weighted_parts
+from copulalik.populations.marginals.discrete import Discrete
 
-__all__ = ["Continuous", "Marginal", "PointMass", "as_marginal"]
+__all__ = ["Continuous", "Discrete", "Marginal", "PointMass", "as_marginal"]
 
 
 class Marginal(eqx.Module):
-    """A mixture of continuous parts and point masses; usually there is just one part.
+    """A mixture of continuous parts, point masses and discrete laws; usually just one part.
 
     Every leaf is an array that broadcasts against the batch shape.
     """
 
     log_weights: tuple[Array, ...]
-    parts: tuple[Continuous | PointMass, ...]
+    parts: tuple[Part, ...]
 
     def log_prob(self, t: ArrayLike) -> Array:
         """The log mass at an atom, and the log density elsewhere."""
@@ -55,11 +56,15 @@ class Marginal(eqx.Module):
 
     def score_range(self, t: ArrayLike) -> tuple[Array, Array]:
         """The normal scores at the bottom and top of the jump at t; equal away from atoms."""
+        if len(self.parts) == 1 and isinstance(self.parts[0], Discrete):
+            return self.parts[0].score_interval(t, t)
         below, above = [], []
         for part in self.parts:
             tails = part.log_tails(t)
             if isinstance(part, PointMass):
                 tails = PointMass(-part.loc).log_tails(-as_float(t))[::-1]
+            elif isinstance(part, Discrete):
+                tails = part.log_tails(t, strictly=True)
             below.append(tails[0])
             above.append(tails[1])
         return normal.score(self._mix(below), self._mix(above)), self.score(t)
@@ -87,8 +92,13 @@ class Marginal(eqx.Module):
 
     @property
     def has_atoms(self) -> bool:
-        """Whether any part is a point mass."""
-        return any(isinstance(part, PointMass) for part in self.parts)
+        """Whether any part is a point mass, or discrete."""
+        return not all(isinstance(part, Continuous) for part in self.parts)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether any part is a count or a category."""
+        return any(isinstance(part, Discrete) for part in self.parts)
 
     def is_atom(self, t: ArrayLike) -> Array:
         """Whether t itself has a probability above zero."""
@@ -100,6 +110,9 @@ class Marginal(eqx.Module):
             if isinstance(part, PointMass):
                 here = (part.loc == t) & (log_weight > -jnp.inf)
                 found, loc = found | here, jnp.where(here, part.loc, loc)
+            elif isinstance(part, Discrete):
+                here = part.takes(t) & (log_weight > -jnp.inf)
+                found, loc = found | here, jnp.where(here & (t != 0), t, loc)  # no subnormal
         return found, loc
 
     def _mix(self, terms: Sequence[Array]) -> Array:
@@ -131,6 +144,6 @@ def _locate_mixture(marginal: Marginal, z: Array) -> Array:
 
 
 def as_marginal(distribution: dist.Distribution) -> Marginal:
-    """A univariate NumPyro distribution, continuous but for point masses, as a `Marginal`."""
+    """A univariate NumPyro distribution as a `Marginal`."""
     log_weights, parts = zip(*weighted_parts(distribution), strict=True)
     return Marginal(log_weights, parts)

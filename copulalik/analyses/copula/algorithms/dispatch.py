@@ -29,6 +29,8 @@ from copulalik.inference.optimise.driver import map_estimate, mle
 from copulalik.inference.planning.planner import as_fitted
 from copulalik.inference.result import basis, checks
 from copulalik.inference.result.fit import Fit
+from copulalik.likelihood.cells.counts import as_estimates
+from copulalik.likelihood.cells.noise import read_noise
 
 INFERENCE: dict[str, Callable[..., Fit]] = {"mle": mle, "map": map_estimate, "nuts": nuts}
 CHOICES = (*INFERENCE, "em")
@@ -75,7 +77,8 @@ def run(
             fit = fit.replace(basis={"weights": basis.of_weights([weight], False)})
         return checks.finish(fit), {"empirical": empirical, "trace": trace}
 
-    start, arguments = copula_model.start_of(data, design, init), (data, design, likelihood)
+    rough = as_estimates(data, read_noise(likelihood["noise"], data))  # type: ignore[arg-type]
+    start, arguments = copula_model.start_of(rough, design, init), (data, design, likelihood)
     penalised = knowledge.penalty is not None or (knowledge.shrinks and inference != "map")
     suits_direct = bool({*FLEXIBLE} & {*families}) or (plain and len(families) >= _WIDE)
     if inference == "nuts":

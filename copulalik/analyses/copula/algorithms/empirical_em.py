@@ -1,5 +1,7 @@
 """SCOPE: empirical marginals, and EM for the correlation alone (Kertel & Pauly 2022, §4)."""
 
+from typing import Any
+
 import numpy as np
 
 from copulalik.analyses.copula.algorithms.em import Trace
@@ -8,6 +10,7 @@ from copulalik.data.measurements import Measurements
 from copulalik.inference.optimise.maximise import check_limits
 from copulalik.inference.result.fit import Fit
 from copulalik.likelihood.closed import gaps_numpy
+from copulalik.populations.dependence.correlation import kendall_tau
 from copulalik.populations.marginals.empirical import Empirical
 
 _SINGULAR = 1e-6  # the least eigenvalue of a correlation that the iteration may reach
@@ -56,7 +59,9 @@ def empirical_em(
         )
     elif not converged:
         warnings.append(f"EM did not converge in {max_steps} iterations. Raise max_steps=.")
-    params = {"corr": corr}
+    params: dict[str, Any] = {"corr": corr} | (
+        {"tau": kendall_tau(corr)[()]} if len(corr) > 1 else {}
+    )
     if step is not None and step.knowledge.sparse:
         params["precision"] = step.precision(corr)
     note = (
@@ -66,7 +71,9 @@ def empirical_em(
     fit = Fit(
         inference="scope",
         params=params,
-        stderr={name: np.full(corr.shape, np.nan if step else 0.0) for name in params},
+        stderr={
+            name: np.full(np.shape(x), np.nan if step else 0.0)[()] for name, x in params.items()
+        },
         log_likelihood=heights[-1],
         converged=bool(converged),
         warnings=tuple(warnings),

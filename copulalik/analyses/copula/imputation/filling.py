@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
@@ -10,9 +11,11 @@ from scipy.special import ndtri
 from copulalik.analyses.copula.imputation.noisy_draws import draws_with_errors
 from copulalik.analyses.copula.imputation.score_draws import bounded_draws
 from copulalik.analyses.copula.imputation.source_table import Filled, SourceTable
-from copulalik.analyses.copula.numpy_copula import NumpyCopula, mean_value
+from copulalik.analyses.copula.numpy_copula import MEAN_NODES, NumpyCopula, mean_value
 from copulalik.data import Measurements
 from copulalik.data.problems import refuse
+from copulalik.likelihood.cells.counts import Counts
+from copulalik.likelihood.cells.noise import read_noise
 from copulalik.likelihood.closed.gaps_numpy import unknown_laws
 
 _DRAWS = 2000  # for a point and an interval that have no closed form
@@ -44,7 +47,7 @@ def tables(
         _check_support(law, data)
         values = np.array(data.value)
         if len(rows):
-            values[rows] = _draws(law, data[rows], 1, rng)[0]
+            values[rows] = _draws(_of_rows(law, data, rows), data[rows], 1, rng)[0]
         completed.append(_filled(source, values))
     return completed
 
@@ -61,19 +64,30 @@ def intervals(
     for law in laws:
         _check_support(law, data)
     found = np.tile(data.value, (3, 1, 1))
-    closed = ~(data.censored.any(1) | _has_errors(data)) & (len(laws) == 1)
+    closed = ~(data.censored.any(1) | _needs_posterior(laws[0], data)) & (len(laws) == 1)
     if closed.any():
         found[:, closed] = _closed_form(laws[0], data.value[closed], p, point)
 
     rows, each = np.flatnonzero(source.wanted.any(1) & ~closed), -(-_DRAWS // len(laws))
     chunks = -(-len(rows) * each * len(laws) * len(data.names) // _CELLS)
     for chunk in np.array_split(rows, min(chunks, len(rows))) if len(rows) else ():
-        draws = np.concatenate([_draws(law, data[chunk], each, rng) for law in laws])
-        found[:, chunk] = np.quantile(draws, p, axis=0, method="hazen")
+        draws = np.concatenate(
+            [_draws(_of_rows(law, data, chunk), data[chunk], each, rng) for law in laws]
+        )
+        found[:, chunk] = np.quantile(
+            draws, p, axis=0, method="inverted_cdf" if laws[0].has_atoms else "hazen"
+        )
         if point == "mean":
             found[0, chunk] = draws.mean(0)
     table, lower, upper = (_filled(source, values) for values in found)
     return Imputation(table, lower, upper, source.wanted)
+
+
+def _of_rows(law: NumpyCopula, data: Measurements, rows: np.ndarray) -> NumpyCopula:
+    """With the error laws of some rows, since such a law may differ from row to row."""
+    laws = read_noise(law.noise, data)
+    picked = jax.tree.map(lambda x: np.asarray(x)[rows] if np.shape(x) == (len(data),) else x, laws)
+    return law._replace(noise=picked)
 
 
 def _filled(source: SourceTable, values: np.ndarray) -> Filled:
@@ -88,12 +102,26 @@ def _filled(source: SourceTable, values: np.ndarray) -> Filled:
     return source.filled(np.clip(values, data.lower, data.upper))
 
 
-def _has_errors(data: Measurements) -> np.ndarray:
-    return (~data.missing & (data.error > 0)).any(1)
+def _needs_posterior(law: NumpyCopula, data: Measurements) -> np.ndarray:
+    """The rows whose scores are not simply normal given their values."""
+    noisy = (~data.missing & (data.error > 0)).any(1)
+    return noisy | law.has_atoms | (law.dependence is not None) | _is_counted(law, data)
+
+
+def _is_counted(law: NumpyCopula, data: Measurements) -> bool:
+    return any(isinstance(noise, Counts) for noise in read_noise(law.noise, data))
 
 
 def _check_support(law: NumpyCopula, data: Measurements) -> None:
     """Refuse the cells that say something impossible about a row with work to do."""
+    counted = np.array([isinstance(noise, Counts) for noise in read_noise(law.noise, data)])
+    if (~data.measured[:, counted]).any():
+        raise ValueError(
+            "A column of counts cannot be filled with true values, which have other units. Use "
+            ".true_values(draws=...)."
+        )
+    if law.has_atoms or counted.any():
+        return  # their posterior makes its own check
     used = (data.error == 0) & ~data.measured.all(1, keepdims=True)
     value, lower, upper = (
         law.scores(np.where(used & np.isfinite(x), x, np.nan))
@@ -116,7 +144,9 @@ def _closed_form(law: NumpyCopula, value: np.ndarray, p: np.ndarray, point: str)
     found = law.values(mean + spread * ndtri(p)[:, None, None])
     if point == "mean":
         for k, gaps in enumerate(np.isnan(value).T):
-            found[0, gaps, k] = mean_value(law.scales[k], mean[gaps, k], spread[gaps, k])
+            found[0, gaps, k] = mean_value(
+                law.scales[k].locate(mean[gaps, k, None] + spread[gaps, k, None] * MEAN_NODES)
+            )
     return found
 
 
@@ -124,7 +154,7 @@ def _draws(
     law: NumpyCopula, data: Measurements, count: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "count rows variables"]:
     """(count, N, K) joint draws. Only the cells that have no value mean anything."""
-    draws, noisy = np.zeros((count, *data.value.shape)), _has_errors(data)
+    draws, noisy = np.zeros((count, *data.value.shape)), _needs_posterior(law, data)
     if noisy.any():
         draws[:, noisy] = draws_with_errors(law, data[noisy], count, rng)
     if noisy.all():

@@ -1,4 +1,4 @@
-"""Draws for the gaps and limits of rows that have measurement errors."""
+"""Draws for the gaps and limits of rows that have errors, discrete values or another copula."""
 
 import jax
 import jax.numpy as jnp

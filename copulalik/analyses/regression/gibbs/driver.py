@@ -26,6 +26,7 @@ def _require_conjugate(
 ) -> None:
     obstacles = {
         "row weights": data.weight is not None and (data.weight != 1).any(),
+        "posterior samples": data.draws is not None,
         "asymmetric errors": any(data.layout.asymmetric),
         "Student-t scatter": design.student,
         "outliers": design.outliers,

@@ -1,0 +1,1 @@
+"""Extreme deconvolution: a mixture of normals, seen through errors, limits and gaps."""
