@@ -55,7 +55,7 @@ def by_pygmmis(value: np.ndarray, noise: np.ndarray, **options: float) -> Normal
 
     logging.getLogger("pygmmis").setLevel(logging.ERROR)
     model = pygmmis.GMM(K=len(WEIGHT), D=2)
-    pygmmis.fit(model, value, noise, "kmeans", rng=np.random.RandomState(0), **options)
+    pygmmis.fit(model, value, noise, init_method="kmeans", rng=np.random.RandomState(0), **options)
     return model.amp, model.mean, model.covar
 
 

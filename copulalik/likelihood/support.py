@@ -91,7 +91,7 @@ def _not_taken(
     if isinstance(marginal, Ordinal):
         if (levels := concrete(marginal.levels)) is None:
             return np.zeros(len(value), bool)
-        return ~((lower[:, None] <= levels) & (levels <= upper[:, None])).any(1)
+        return np.sum((lower[:, None] <= levels) & (levels <= upper[:, None]), 1) == 0
     top = 1 if marginal.support is constraints.boolean else concrete(ends_of(marginal.support)[1])
     return np.maximum(np.ceil(lower), 0) > np.minimum(upper, np.inf if top is None else np.max(top))
 

@@ -199,7 +199,7 @@ class Observed(dist.Distribution):
         if self.data.draws is None:
             return None
         selected = self._selected(self.data)
-        return samples.report(self.population, self.data, selected and selected.log_pass)
+        return samples.report(self.population, self.data, selected.log_pass if selected else None)
 
     def _warn(self) -> None:
         """Warn if samples or injections are too few. Traced values pass."""
@@ -323,7 +323,7 @@ class Observed(dist.Distribution):
         if data.draws is None:
             return self._log_ordinary(data)
         selected = self._selected(data)
-        values = samples.log_rows(self.population, data, selected and selected.log_pass)
+        values = samples.log_rows(self.population, data, selected.log_pass if selected else None)
         weight = data.sampled * (1.0 if data.weight is None else as_float(data.weight))
         values = weight * jnp.where(weight == 0, 0.0, values - self.log_selection())
         return values + self._log_ordinary(data) if samples.has_ordinary_rows(data) else values

@@ -61,7 +61,9 @@ def test_the_maximum_is_scipys(fit, table):
         ).sum()
 
     start = np.r_[0.6, MEANS.ravel(), COVS[:, [0, 0, 1], [0, 1, 1]].ravel()]
-    best = optimize.minimize(loss, start, method="L-BFGS-B", bounds=np.c_[start - 0.3, start + 0.3])
+    best = optimize.minimize(
+        loss, start, method="L-BFGS-B", bounds=np.c_[start - 0.15, start + 0.15]
+    )
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-3)
     np.testing.assert_allclose(fit.params["mean"].ravel(), best.x[1:5], atol=2e-3)
     assert_near_the_truth(fit)
@@ -72,8 +74,9 @@ def test_membership_and_true_values(fit, table):
     density, means = terms(table, **fit.params)
     shares = density / density.sum(1, keepdims=True)
     np.testing.assert_allclose(fit.membership(), shares, atol=1e-6)
-    found = cl.true_values(fit.observed().population, table[:20])
-    np.testing.assert_allclose(found.mean, (shares[..., None] * means).sum(1)[:20], atol=0.01)
+    np.testing.assert_allclose(
+        fit.true_values().mean, (shares[..., None] * means).sum(1), atol=0.01
+    )
 
 
 def test_saving_and_plotting(fit, tmp_path):

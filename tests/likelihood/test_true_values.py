@@ -61,3 +61,16 @@ def test_membership_in_one_marginal_of_a_copula_uses_the_other_variable():
     truth = cl.Copula([x, dist.Normal()], correlation(np.array(0.6)))
     found = cl.membership(truth, cl.Measurements([[np.nan, 1.0], [-4.0, 1.0]]))
     assert_allclose(found[:, 1], [stats.norm.cdf(0.6 / 0.8), 0], atol=5e-3)
+
+
+def test_a_multivariate_normal_has_a_normal_posterior():
+    cov, data = (
+        np.array([[2.0, 0.9], [0.9, 1.0]]),
+        cl.Measurements([[1.0, np.nan], [1.0, 2.0]], [0.5, 0.0]),
+    )
+    found = cl.true_values(dist.MultivariateNormal(np.zeros(2), cov), data, draws=2000)
+    gain, variance = cov[0] / 2.25, 1 / (4 + 1 / 1.19)
+    assert_allclose(found.mean, [gain, [variance * (4 + 1.8 / 1.19), 2.0]])
+    assert_allclose(found.sd**2, [np.diag(cov) - gain * cov[0], [variance, 0.0]], atol=1e-9)
+    assert_allclose(found.upper - found.median, stats.norm.ppf(0.84) * found.sd, atol=1e-3)
+    assert_allclose(np.cov(found.draws[:, 0].T), cov - np.outer(gain, cov[0]), atol=0.05)

@@ -53,7 +53,7 @@ def copula_name(given: object, size: int) -> str:
         raise ValueError(f"copula={given!r} joins two variables or more, but the table has one.")
     if not has_corr(name):
         family, rotation = _archimedean(name)
-        family(family.independent_at, rotation).check_size(size)
+        family(family.independent_at, rotation).check_size(size)  # type: ignore[arg-type]
     return name
 
 

@@ -74,7 +74,7 @@ def estimate(data: Measurements, settings: Mapping[str, Any]) -> tuple[Fit, dict
     fields = {
         "title": title,
         "labels": {"corr": data.names, "precision": data.names}
-        | ({"tau": data.names} if np.ndim(fit.params.get("tau")) else {}),
+        | ({"tau": data.names} if np.ndim(fit.params.get("tau", 0)) else {}),
         "notes": (*notes, *fit.notes),
         "warnings": (*fit.warnings, *remarks),
         "data": data,

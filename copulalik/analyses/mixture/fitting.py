@@ -92,7 +92,9 @@ def fit_mixture(
     likelihood = {"method": method, "noise": noise, "accuracy": accuracy}
     if selection is not None:
         likelihood["selection"] = selection_options.checked(selection, data, noise)
-    shared = {key: options[key] for key in ("dtype", "devices", "planned") if key in options}
+    shared: dict[str, Any] = {
+        key: options[key] for key in ("dtype", "devices", "planned") if key in options
+    }
 
     def run(name: str, start: Normals, **options: Any) -> Fit:
         arguments = data, len(start.weight), points.centre, points.spread, likelihood

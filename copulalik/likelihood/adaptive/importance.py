@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Scalar
 
 from copulalik.likelihood.adaptive.axis import AdaptiveAxis, AxisPoints
@@ -25,7 +26,7 @@ from copulalik.numerics.special import normal
 POINTS = 8192  # at accuracy 1
 _STAGES, _STAGE_POINTS = 8, 512
 _WIDENING = 9.0  # on the variances of the population and of the error
-_TAILS = 0.05  # a proposal with tails too heavy keeps the weights bounded
+_SHARES = np.array([5, 2, 1]) / 8  # of the three laws that the points follow
 _POWERS = np.geomspace(1, 1e-4, 24)
 _LEAST_EFFECTIVE = 10
 
@@ -119,15 +120,22 @@ def sample(
     fixed = stop_gradient(list(axes))
     bins = stop_gradient([_Bins.of(axis) for axis in fixed])
     present = jnp.stack([axis.present for axis in axes])
-    mean, variance = (jnp.stack([own[field] for own in bins]) for field in (-2, -1))
+    mean, variance = jnp.array([(own.mean, own.variance) for own in bins]).T
 
     def drawn(law: tuple[Array, Array], white: Array, moving: bool) -> tuple[Array, Sample]:
-        factor = jnp.linalg.cholesky(inert(law[1], ~present))
-        y = jnp.where(present, law[0], 0.0)[:, None] + factor @ (white * (1 + _TAILS * white**2))
-        slopes = jnp.diagonal(factor)[:, None] * (1 + 3 * _TAILS * white**2)
-        log_volumes = jnp.where(present[:, None], jnp.log(slopes) - normal.log_pdf(white), 0.0)
+        # A wider law and the variables' own posteriors take shares too, so no weight is huge.
+        means = jnp.stack([law[0], law[0], mean])[..., None]
+        covs = jnp.stack([1.1 * law[1], 5 * law[1], 2 * jnp.diag(variance)])
+        factors = jnp.linalg.cholesky(jax.vmap(inert, (0, None))(covs, ~present))
+        blocks = jnp.split(white, (np.cumsum(_SHARES)[:-1] * white.shape[1]).astype(int), 1)
+        y = jnp.hstack([m + f @ block for m, f, block in zip(means, factors, blocks, strict=True)])
+        each = normal.log_pdf(solve_triangular(factors, y - means, lower=True))
+        each -= jnp.log(jnp.diagonal(factors, 0, 1, 2))[..., None]
+        each = (
+            jnp.where(present[:, None], each, 0.0).sum(1) + np.log(_SHARES, dtype=y.dtype)[:, None]
+        )
         points = list(map(_Bins.points, bins, axes if moving else fixed, y))
-        terms = log_terms(points, not moving) + log_volumes.sum(0) - np.log(white.shape[1]).item()
+        terms = log_terms(points, not moving) - log_sum(each, 0) - np.log(white.shape[1]).item()
         return y, Sample(points, terms)
 
     def adapt(_: Array, law: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from scipy.special import ndtr
 
 from copulalik.likelihood.adaptive import factor_lattice
 from copulalik.likelihood.adaptive.axis import AdaptiveAxis, AxisPoints, made_alike
@@ -32,6 +33,16 @@ class Histogram(NamedTuple):
     value: Array
     low: Array
     high: Array
+
+    @staticmethod
+    def of_normal(mean: Array, spread: Array) -> "Histogram":
+        """That of N(mean, spread²)."""
+        edges = np.linspace(-6.4, 6.4, 257)
+        z, weight = (edges[1:] + edges[:-1]) / 2, np.diff(ndtr(edges))
+        places = z / np.sqrt(weight @ z**2), edges[:-1], edges[1:]
+        return Histogram(
+            jnp.asarray(weight, mean.dtype), *(mean + spread * x.astype(mean.dtype) for x in places)
+        )
 
     def draw(self, weight: Array, uniform: Array) -> Array:
         """A value with these bin probabilities, from a uniform number."""

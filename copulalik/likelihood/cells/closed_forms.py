@@ -9,7 +9,7 @@ from copulalik.likelihood.cells.cell import Cell
 from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth, is_normal
 from copulalik.numerics.special import normal
 from copulalik.populations import families
-from copulalik.populations.marginals.marginal import Continuous, Marginal, PointMass
+from copulalik.populations.marginals.marginal import Continuous, Marginal, Part
 
 
 def _half_normal(x: Array, error: Array) -> Array:
@@ -55,19 +55,19 @@ def is_normal_part(part: object) -> bool:
     return isinstance(part, Continuous) and isinstance(part.shape, families.NormalShape)
 
 
-def has_closed_form(part: Continuous | PointMass, noise: Noise, cell: Cell) -> bool:
+def has_closed_form(part: Part, noise: Noise, cell: Cell) -> bool:
     """Whether every cell of this column has a probability under `part` with no quadrature."""
-    if isinstance(part, PointMass):
+    if not isinstance(part, Continuous):
         return True
     known = is_normal_part(part) or (has_closed_density(part) and not cell.limited)
     return known and is_normal(noise, cell)
 
 
-def closed_log_report(part: Continuous | PointMass, noise: Noise, cell: Cell) -> Array | None:
+def closed_log_report(part: Part, noise: Noise, cell: Cell) -> Array | None:
     """That log probability, for a cell with a positive error; None without a closed form."""
     if not has_closed_form(part, noise, cell):
         return None
-    if isinstance(part, PointMass):
+    if not isinstance(part, Continuous):
         return NoiseKernel(noise, cell, Truth.plain(part.loc)).log_report()
     if is_normal_part(part):
         widened = cell.changed(error=jnp.hypot(part.scale, cell.error))

@@ -17,7 +17,7 @@ from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth, is_norm
 from copulalik.likelihood.cells.quadrature import CellNodes, convolution_nodes
 from copulalik.numerics.logspace import log_sum, safe_log
 from copulalik.numerics.special import normal
-from copulalik.populations.marginals.marginal import Continuous, Marginal, PointMass
+from copulalik.populations.marginals.marginal import Continuous, Marginal, Part, PointMass
 
 
 class ConvolvedScore(NamedTuple):
@@ -122,9 +122,7 @@ def _tails_from_density_nodes(nodes: CellNodes, log_terms: Array) -> tuple[Array
     return below, above
 
 
-def _tails(
-    part: Continuous | PointMass, noise: Noise, cell: Cell, accuracy: int
-) -> tuple[Array, Array]:
+def _tails(part: Part, noise: Noise, cell: Cell, accuracy: int) -> tuple[Array, Array]:
     def log_between(*bounds: Array) -> Array:
         closed = closed_forms.closed_log_report(part, noise, limit := cell.between(*bounds))
         return _by_panels(part, noise, limit, accuracy) if closed is None else closed  # type: ignore[arg-type]
@@ -147,6 +145,7 @@ def read_value(marginal: Marginal, noise: Noise, cell: Cell, accuracy: int) -> C
             score, spread = (moment[None] for moment in latent.interval_moments(*ends))
             tails.append(_tails(part, noise, cell, accuracy))
         else:
+            assert isinstance(part, Continuous)
             nodes = convolution_nodes(part, noise, cell, accuracy)
             terms = nodes.log_mass + nodes.kernel.log_density()
             v = nodes.frame.origin + nodes.steps

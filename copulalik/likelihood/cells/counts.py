@@ -53,7 +53,7 @@ class Counts(eqx.Module):
         mean = self.exposure * true + self.background
         return dist.Poisson(jnp.where(mean > limits.tiny**0.5, mean, limits.tiny**0.5))
 
-    def _true_near(self, count: Array, scores: Array) -> Array:
+    def _true_near(self, count: Array, scores: Array | np.ndarray) -> Array:
         """The true values at which a count lies about these normal scores below its mean."""
         root = jnp.sqrt(jnp.maximum(count, 0.0) + 0.5)
         net = jnp.maximum(root + scores / 2, 0.0) ** 2 - self.background

@@ -1,18 +1,22 @@
 """A multivariate normal population: with normal errors, the covariances add."""
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from copulalik.data.measurements import Measurements
+from copulalik.likelihood.adaptive.posterior import Histogram, RowPosterior
+from copulalik.likelihood.cells.cell import stacked
 from copulalik.likelihood.closed.exact_rows import is_wide_and_exact
-from copulalik.likelihood.closed.normal_row import log_normal_row
+from copulalik.likelihood.closed.normal_row import error_covariance, log_normal_row
 from copulalik.likelihood.closed.normal_terms import (
     ScalarNormal,
     log_term,
     suits_scalars,
     triangle_of,
 )
+from copulalik.likelihood.closed.normal_truth import given_values
 from copulalik.likelihood.forms.base import CopulaForm, Form, NormalComponent, has_normal_errors
 from copulalik.likelihood.row import Row, Settings, by_row, unmarked, varies
 from copulalik.numerics.logspace import as_float
@@ -57,6 +61,25 @@ class NormalForm(Form):
         if varies(self) or not is_wide_and_exact(data):
             return None
         return self.row_copula().log_table_sum(data)
+
+    def posterior(
+        self, row: Row, accuracy: int, limits: Array, key: Array, count: int
+    ) -> RowPosterior:
+        plain = has_normal_errors(row) and not any(cell.limited for cell in row.cells)
+        if not (plain and suits_scalars(row)):
+            return super().posterior(row, accuracy, limits, key, count)
+        # The true values are normal, and linear in the standard normal numbers that draw them.
+        size, dtype = len(row.cells), self.mean.dtype
+        known = (
+            error_covariance(row.cells, row.error_corr),
+            *(stacked(row.cells, f) for f in ("mark", "present")),
+        )
+        normals = jnp.vstack(
+            [jnp.eye(size + 1, size, -1, dtype), jax.random.normal(key, (count, size), dtype)]
+        )
+        found = jax.vmap(lambda z: jnp.stack(given_values(self.mean, self.cov, *known, z)))(normals)  # type: ignore[call-arg]
+        spreads = jnp.linalg.norm(found[1 : size + 1] - found[0], axis=0)
+        return RowPosterior(tuple(map(Histogram.of_normal, found[0], spreads)), found[size + 1 :])
 
     def copula_structure(self) -> CopulaForm:
         size = unmarked(self.mean).shape[-1]

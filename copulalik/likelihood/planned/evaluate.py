@@ -31,6 +31,7 @@ from copulalik.likelihood.planned.nodes import (
 from copulalik.likelihood.row import PerRow, Row, Settings, split_rows
 from copulalik.numerics.gaussian import inert
 from copulalik.numerics.logspace import log_sum
+from copulalik.numerics.quadrature.pair_sum import log_pair_sum
 from copulalik.numerics.quadrature.ridge_sum import log_ridge_sum
 from copulalik.populations.marginals.marginal import Continuous, Marginal, PointMass
 
@@ -176,10 +177,32 @@ def dependent_terms(form: CopulaForm, row: Row, nodes: Nodes) -> tuple[list[Arra
     )
 
 
+def _log_dependent(form: CopulaForm, row: Row, nodes: Nodes) -> Scalar:
+    assert form.dependence is not None
+    quick = len(row.cells) == len(nodes.axes) == 2 and nodes.log_joint is None
+    if quick and row.cells[0].value.dtype == jnp.float64:
+        coupling = Coupling.of(form.marginals, form.dependence, row, nodes.columns)
+        used = nodes_used(form, row, nodes.columns)
+        scores, masses = (list(map(jnp.ravel, x)) for x in _along_axes(form, row, nodes, used))
+        both = (used | jnp.stack([cell.is_point for cell in coupling.exact])).all()
+        scores = [
+            jnp.where(both, jnp.where(used[k], scores[k], coupling.exact[k].score), 0.0)
+            for k in (0, 1)
+        ]
+        if (pair := form.dependence._pair(*scores)) is not None:
+            first, second = (
+                side._replace(log_mass=side.log_mass + mass)
+                for side, mass in zip(pair[3:], masses, strict=True)
+            )
+            joint = log_pair_sum(pair.kernel, pair.parameter, pair.fixed, first, second)
+            return coupling.log_exact() + jnp.where(both, joint, sum(map(log_sum, masses)))
+    _, terms, log_shared = dependent_terms(form, row, nodes)
+    return log_shared + log_sum(terms)
+
+
 def _log_coupled(form: CopulaForm, row: Row, nodes: Nodes) -> Scalar:
     if form.dependence is not None:
-        _, terms, log_shared = dependent_terms(form, row, nodes)
-        return log_shared + log_sum(terms)
+        return _log_dependent(form, row, nodes)
     law = score_law(form, row, nodes.columns)
     scores, masses = _along_axes(form, row, nodes, law.present)
     masses = [mass + 0.5 * score**2 for score, mass in zip(scores, masses, strict=True)]

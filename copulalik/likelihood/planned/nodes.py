@@ -19,7 +19,7 @@ from copulalik.likelihood.forms.base import CopulaForm, Form
 from copulalik.likelihood.forms.regression import RegressionForm
 from copulalik.likelihood.planned.peak_panels import ORDER
 from copulalik.likelihood.row import Row, each_row, split_rows, unmarked
-from copulalik.populations.marginals.marginal import Continuous, Marginal, PointMass
+from copulalik.populations.marginals.marginal import Continuous, Marginal, Part
 
 MOST_AXES = 24  # variables integrated together
 MOST_TERMS = 2**13  # in a row's product rule at the first accuracy; mixtures multiply them
@@ -196,7 +196,7 @@ def _components(form: Form, row: Row) -> list[Form]:
     return [form]
 
 
-def _parts_with_nodes(form: CopulaForm, row: Row) -> list[Continuous | PointMass]:
+def _parts_with_nodes(form: CopulaForm, row: Row) -> list[Part]:
     return [
         part
         for k in columns_of(form, row)
@@ -216,7 +216,7 @@ def _typical_response(form: RegressionForm) -> Form:
 
 def parts_with_fixed_ends(form: Form, table: Row) -> list[Continuous]:
     """The parts whose supports must not move, since fixed nodes cannot follow an end."""
-    parts = list[Continuous | PointMass]()
+    parts = list[Part]()
     for own in _components(form, table):
         if is_regression(own):
             responses = _marginals(each_row(_typical_response, own))
@@ -313,7 +313,7 @@ def _marginals(form: Form) -> tuple[Marginal, ...]:
     return () if copula is None else copula.marginals
 
 
-def _predictor_parts(form: RegressionForm) -> tuple[Continuous | PointMass, ...]:
+def _predictor_parts(form: RegressionForm) -> tuple[Part, ...]:
     assert form.predictors is not None
     return _marginals(form.predictors)[0].parts
 
@@ -326,7 +326,7 @@ def _has_atoms(form: Form, row: Row) -> bool:
     return any(marginal.has_atoms for marginal in _marginals(form))
 
 
-def _has_corner(part: Continuous | PointMass) -> bool:
-    if isinstance(part, PointMass):
+def _has_corner(part: Part) -> bool:
+    if not isinstance(part, Continuous):
         return False
     return bool(jax.eval_shape(lambda shape: shape.kinks(), unmarked(part.shape)).shape[-1])

@@ -78,7 +78,7 @@ def _survey(integrand: Integrand, sides: Sides, order: int) -> _Boxes:
     for d in range(len(nodes)):
         lines = jnp.moveaxis(height, d + 1, -1)
         # A ridge that crosses a box would hide in a sum of signed misfits.
-        misses = sum(jnp.abs(jnp.sum(lines * row, -1)) for row in misfit)
+        misses = jnp.abs(jnp.sum(lines * misfit[0], -1)) + jnp.abs(jnp.sum(lines * misfit[1], -1))
         error = _summed(misses, jnp.maximum(weight, 0.01), 0) @ jnp.maximum(weight, 0.01) / mean
         crest = values.max(nodes[:d] + nodes[d + 1 :])
         # A peak between two nodes may rise by half as much as the nodes beside it fall.

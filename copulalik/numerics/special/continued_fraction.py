@@ -19,17 +19,6 @@ _STRIDE = 2
 _MAX_DEPTH = 10_000
 
 
-@jax.custom_jvp
-def _reciprocal(x: Array) -> Array:
-    return 1 / x
-
-
-@_reciprocal.defjvp
-def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value = _reciprocal(*primals)  # divisions are the loop's whole cost, so use this one again
-    return value, -(value * tangents[0]) * value
-
-
 def continued_fraction(
     term: Callable[[Array], tuple[Array, Array]], depth: Array, like: Array
 ) -> Array:
@@ -41,7 +30,7 @@ def continued_fraction(
         left, rest = state
         for offset in range(_STRIDE):
             numerator, denominator = term((left * _STRIDE - offset).astype(like.dtype))
-            rest = _reciprocal(denominator + numerator * rest)
+            rest = elementary.reciprocal(denominator + numerator * rest)
         return left - 1, rest
 
     _, value = jax.lax.while_loop(lambda s: s[0] > 0, climb, (strides, jnp.zeros_like(like)))

@@ -5,6 +5,7 @@ whole loop around the call from being vectorised. Each function here ends in a d
 repeats a cheaper last step, and all that leads to it, in every use of the result.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -90,3 +91,37 @@ def log_exprel(x: Array) -> Array:
     near, size = jnp.where(small, x, 0.0), jnp.where(small, 1.0, jnp.abs(x))
     series = near / 2 + horner([0, 1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800], near * near)
     return jnp.where(small, series, jnp.maximum(x, 0.0) + log(-expm1(-size) / size))
+
+
+@functools.cache
+def _pade() -> tuple[list[float], list[float]]:
+    """log(1 + f) / f as a ratio of polynomials, from the Gauss rule of ∫ dt / (1 + f t)."""
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    factors = [np.polynomial.Polynomial([1, (1 + node) / 2]) for node in nodes]
+    above = sum(w / 2 * math.prod(factors[:i] + factors[i + 1 :]) for i, w in enumerate(weights))
+    return list(above.coef), list(math.prod(factors).coef)  # type: ignore[attr-defined]
+
+
+@jax.custom_jvp
+def log_shifted(base: Array, x: Array) -> Array:
+    """log(base + x), for a float64 sum from 1e-307 to 1e307. The base has no gradient.
+
+    At a base of 1 it is `log1p`. With no guards and one division, it takes half the time of `log`.
+    """
+    power = (lax.bitcast_convert_type(base + x, jnp.int64) - _ROOT_HALF_BITS) >> 52
+    mantissa = (base + x) * lax.bitcast_convert_type((1023 - power) << 52, x.dtype)
+    f = jnp.where(power == 0, (base - 1) + x, mantissa - 1)
+    above, below = (horner(coefficients, f) for coefficients in _pade())
+    return (f * above + power.astype(jnp.int32).astype(x.dtype) * math.log(2) * below) / below
+
+
+log_shifted.defjvps(None, lambda dx, _, base, x: dx / (base + x))
+
+
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1 / x, whose derivative needs no second division."""
+    return 1 / x
+
+
+reciprocal.defjvps(lambda dx, value, _: -(value * dx) * value)

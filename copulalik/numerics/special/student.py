@@ -6,6 +6,7 @@ r / z is a short Chebyshev series. A copula needs a quantile at every node, and 
 function would need Newton's method for each.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -23,8 +24,17 @@ _DEPTH = 30.0  # of the integrand's logarithm, at which a tail is cut off
 _TERMS, _SPAN = 44, math.log1p(1e5)  # of the series, which runs in log(1 + z²)
 _ANGLES = np.pi * (np.arange(_TERMS) + 0.5) / _TERMS
 _SCORES = np.sqrt(np.expm1(_SPAN * (1 + np.cos(_ANGLES)) / 2))
-_TO_SERIES = np.cos(np.arange(_TERMS)[:, None] * _ANGLES) * 2 / _TERMS
-_TO_SERIES[0] /= 2
+_PIECES, _DEGREE = 96, 5  # into which the series is cut, since short polynomials are far quicker
+
+
+@functools.cache
+def _to_pieces() -> Float[np.ndarray, "pieces terms scores"]:
+    """From values at `_SCORES` to each piece's coefficients. The pieces meet at their ends."""
+    chebyshev = functools.partial(np.polynomial.chebyshev.chebvander, deg=_TERMS - 1)
+    within = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
+    values = chebyshev(2 * (np.arange(_PIECES)[:, None] + within) / _PIECES - 1)
+    to_series = np.linalg.inv(chebyshev(np.cos(_ANGLES)))
+    return np.linalg.solve(np.vander(within, increasing=True), values @ to_series)
 
 
 def _factor(q: Array) -> Array:
@@ -63,7 +73,8 @@ def score(x: Array, df: Array) -> Array:
     return jnp.where(x < 0, z, -z)
 
 
-def _series(df: Array) -> Array:
+def _ratios(df: Array) -> Array:
+    """r / z at `_SCORES`."""
     z = _SCORES.astype(df.dtype)
     target = normal.log_cdf(-z)
 
@@ -74,43 +85,45 @@ def _series(df: Array) -> Array:
     fixed = stop_gradient(df)
     r = jax.lax.fori_loop(0, 4, lambda _, r: improved(r, fixed), jnp.asarray(z))
     # Two steps from the root itself have its first three derivatives.
-    return _TO_SERIES.astype(df.dtype) @ (improved(improved(r, df), df) / z)
+    return improved(improved(r, df), df) / z
 
 
-def _summed(series: Array, z: Array) -> Array:
-    """r at the score z, by Clenshaw's recurrence."""
-    x = jnp.minimum(2 / _SPAN * elementary.log1p(z * z) - 1, 1.0)
-    this, last = jnp.zeros_like(x), jnp.zeros_like(x)
-    for coefficient in jnp.unstack(series)[:0:-1]:
-        this, last = 2 * x * this - last + coefficient, this
-    return z * (x * this - last + series[0])
+def _evaluated(pieces: Array, z: Array) -> Array:
+    """z times the piecewise polynomial."""
+    place = jnp.minimum(_PIECES / _SPAN * elementary.log1p(z * z), _PIECES * (1 - 1e-6))
+    index = stop_gradient(place).astype(jnp.int32)
+    *rest, total = jnp.unstack(pieces.at[index].get(mode="clip"), axis=-1)
+    for coefficient in rest[::-1]:
+        total = total * (place - index) + coefficient
+    return z * total
 
 
 class Quantiles(NamedTuple):
-    """The quantile function for one `df`: a series, and its slope in `df`."""
+    """The quantile function for one `df`: pieces of the series, and their slopes in `df`."""
 
     df: Array
-    series: Float[Array, " terms"]
-    slopes: Float[Array, " terms"]
+    pieces: Float[Array, "pieces terms"]
+    slopes: Float[Array, "pieces terms"]
 
     @staticmethod
     def of(df: Array) -> "Quantiles":
-        return Quantiles(df, *jax.jvp(_series, (df,), (jnp.ones_like(df),)))
+        both = jax.jvp(lambda df: _ratios(df) - 1, (df,), (jnp.ones_like(df),))
+        return Quantiles(df, *(_to_pieces().astype(df.dtype) @ x for x in both))
 
     def polar(self, z: Array) -> tuple[Array, Array]:
         """x / √(1 + x²) and log √(1 + x²), for the x = t / √df whose normal score is z."""
-        r = _root(self, z) * jax.lax.rsqrt(self.df)
+        r = _root(self, z) / jnp.sqrt(self.df)
         return r / _factor(r * r), r * r / 2
 
 
 @jax.custom_jvp
 def _root(table: Quantiles, z: Array) -> Array:
-    return _summed(table.series, z)
+    return z + _evaluated(table.pieces, z)
 
 
 @_root.defjvp
 def _root_jvp(primals: tuple[Quantiles, Array], tangents: tuple) -> tuple[Array, Array]:
-    # The series moves only with df, so one slope spares a sum over the nodes for each of its terms.
+    # The pieces move only with df, so one slope spares a sum over the nodes for each term.
     (table, z), (moved, dz) = primals, tangents
-    r, slope = jax.jvp(lambda z: _summed(table.series, z), (z,), (jnp.ones_like(z),))
-    return r, slope * dz + _summed(table.slopes, z) * moved.df
+    r, slope = jax.jvp(lambda z: z + _evaluated(table.pieces, z), (z,), (jnp.ones_like(z),))
+    return r, slope * dz + _evaluated(table.slopes, z) * moved.df

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 
 from copulalik.numerics.logspace import as_float, log1mexp, log_add
 from copulalik.populations.checks import concrete, entry, first
-from copulalik.populations.dependence.base import Dependence, ScoreCell
+from copulalik.populations.dependence.base import Dependence, Pair, ScoreCell
 
 ROTATIONS = (0, 90, 180, 270)
 MOST_INTERVALS = 12  # a row's work doubles with each
@@ -93,7 +93,7 @@ class Archimedean(Dependence):
                 f"{cls.__name__} with rotation={rotation} has no τ of {tau}. Give a number in "
                 "(-1, 1), with rotation=90 or 270 if it is negative."
             )
-        return cls(cls._theta_of(float(own)), rotation)
+        return cls(cls._theta_of(float(own)), rotation)  # type: ignore[arg-type]
 
     @staticmethod
     @abc.abstractmethod
@@ -123,6 +123,15 @@ class Archimedean(Dependence):
     def _log_scale(self, log_s: Array) -> Array:
         """About the log of the distance in s over which gₘ changes its shape."""
 
+    @abc.abstractmethod
+    def _upright_pair(self, first: Array, second: Array) -> Pair:
+        """`_pair` before any rotation."""
+
+    def _pair(self, first: Array, second: Array) -> Pair:
+        return self._upright_pair(
+            *(-z if self._mirrored(k) else z for k, z in enumerate((first, second)))
+        )
+
     def _mirrored(self, k: int) -> bool:
         return self.rotation == 180 or (self.rotation, k) in ((90, 0), (270, 1))
 
@@ -135,7 +144,7 @@ class Archimedean(Dependence):
             log_t, log_slope = self._generator(sign * score)
             log_slopes += jnp.where(is_point, log_slope, 0.0)
             order += is_point
-            log_start = nothing
+            log_start: Array | float = nothing
             if interval is not None:
                 ends = sign * jnp.stack(interval[:2])[::sign]
                 finite = jnp.isfinite(ends)

@@ -12,12 +12,14 @@ from jax.lax import stop_gradient
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from copulalik.numerics.logspace import log_sum
+from copulalik.numerics.quadrature.pair_sum import Kernel, Side
 from copulalik.numerics.quadrature.panels import PanelRule, refine
 from copulalik.numerics.roots import implicit_root, newton
 from copulalik.numerics.special import normal
 
 T = TypeVar("T")
 _RULE = PanelRule(order=12, slots=16, tolerance=1e-10)
+_REACH = 680.0  # of a logarithm, with room for a few factors
 _FAR = 40.0  # beyond the last break, an open interval of scores is cut off
 
 
@@ -37,6 +39,27 @@ def tail_cell(score: Array, below: Array | bool) -> ScoreCell:
     """The half line below a score, or that above it."""
     ends = jnp.where(below, -jnp.inf, score), jnp.where(below, score, jnp.inf)
     return ScoreCell(False, jnp.zeros_like(score), (*ends, jnp.ones_like(score)))
+
+
+class Pair(NamedTuple):
+    """A density of two variables, as `log_pair_sum` takes it. The masses hold its other factors."""
+
+    kernel: Kernel
+    parameter: Array
+    fixed: Array
+    first: Side
+    second: Side
+
+
+def common_scale(first: Array, second: Array, floor: float = -np.inf) -> Array:
+    """A c by which exp(first - c) + exp(second - c) is within float64 at every pair of nodes.
+
+    It is 0 where that will do, and NaN if nothing will. No sum falls below exp(`floor`).
+    """
+    high = jnp.maximum(first.max(), second.max())
+    low = jnp.maximum(jnp.maximum(first.min(), second.min()), floor)
+    scale = jnp.clip(0.0, high - _REACH, low + _REACH)
+    return stop_gradient(jnp.where(high - low < 2 * _REACH, scale, jnp.nan))
 
 
 class Dependence(eqx.Module):
@@ -109,6 +132,10 @@ class Dependence(eqx.Module):
             return jnp.where(points == len(cells), found, jnp.where(points < 2, 0.0, jnp.nan))
         (k,) = (k for k, cell in enumerate(cells) if cell.interval is not None)
         return _log_integrated(self, cells, k)
+
+    def _pair(self, first: Array, second: Array) -> Pair | None:
+        """The density at two vectors of scores, if it has that quick form. It needs float64."""
+        return None
 
     def _require_conditionals(self, size: int) -> None:
         if size > 2 and not self.closed:

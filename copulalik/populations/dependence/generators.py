@@ -18,11 +18,12 @@ from jax.typing import ArrayLike
 
 from copulalik._jax import programs
 from copulalik.numerics.logspace import as_float, log1mexp, log_add, safe_log
+from copulalik.numerics.quadrature.pair_sum import Side, power_kernel
 from copulalik.numerics.special import elementary, normal
 from copulalik.numerics.special.elementary import log_exprel
 from copulalik.numerics.special.tails import log_largest
 from copulalik.populations.dependence.archimedean import Archimedean
-from copulalik.populations.dependence.base import ScoreCell
+from copulalik.populations.dependence.base import Pair, ScoreCell, common_scale
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 
@@ -71,7 +72,7 @@ def _polynomial(coefficients: list[Array], x: Array) -> Array:
     return total
 
 
-def _solved(tau_of: Callable[[Array], Array], tau: float, least: float) -> float:
+def _solved(tau_of: Callable[[ArrayLike], Array], tau: float, least: float) -> float:
     from scipy.optimize import brentq  # slow to import
 
     with programs.precision(np.dtype(float)), jax.ensure_compile_time_eval():
@@ -128,6 +129,34 @@ class Clayton(Archimedean):
         theta = jnp.maximum(self.theta, 1e-30)
         return jnp.logaddexp(0.0, jnp.log(theta) + log_s) - jnp.log1p(theta)
 
+    def _upright_pair(self, first: Array, second: Array) -> Pair:
+        theta = jnp.where(jnp.abs(self.theta) < 1e-9, self.theta + 2e-9, self.theta)
+        powers = [-theta * normal.log_cdf(z) for z in (first, second)]
+        scale = common_scale(powers[0], powers[1], 0.0)
+        power, shared = 2 + 1 / theta, jnp.log1p(theta) - (2 + 1 / theta) * scale
+        sides = [
+            Side(
+                (power - 1) * x + shared / 2,
+                jnp.where(
+                    scale == 0, elementary.expm1(x - scale), jnp.exp(x - scale) - jnp.exp(-scale)
+                ),
+            )
+            for x in powers
+        ]
+        return Pair(power_kernel, power, jnp.exp(-scale), *sides)
+
+
+def _gumbel_kernel(w: Array, theta: Array, scale: Array) -> tuple[Array, Array]:
+    log_s = elementary.log_shifted(jnp.zeros_like(scale), w) + scale
+    x = jnp.exp(log_s * (1 / theta))
+    return (1 / theta - 2) * log_s - x, x + (theta - 1)
+
+
+def _joe_kernel(w: Array, theta: Array, scale: Array) -> tuple[Array, Array]:
+    return (1 / theta - 2) * (
+        elementary.log_shifted(jnp.zeros_like(scale), w) + scale
+    ), w * jnp.exp(scale) + (theta - 1)
+
 
 class _FromOne(Archimedean):
     """θ ≥ 1, with the same dependence in the upper tail."""
@@ -171,6 +200,15 @@ class Gumbel(_FromOne):
 
     def _log_scale(self, log_s: Array) -> Array:
         return log_s - jnp.logaddexp(0.0, log_s / self.theta)
+
+    def _upright_pair(self, first: Array, second: Array) -> Pair:
+        (log_t, log_slope), (other_t, other_slope) = map(self._generator, (first, second))
+        scale, constant = common_scale(log_t, other_t), -2 * jnp.log(self.theta)
+        sides = (
+            Side(log_slope + constant, jnp.exp(log_t - scale)),
+            Side(other_slope, jnp.exp(other_t - scale)),
+        )
+        return Pair(_gumbel_kernel, self.theta, scale, *sides)
 
 
 class Joe(_FromOne):
@@ -219,6 +257,19 @@ class Joe(_FromOne):
 
     def _log_scale(self, log_s: Array) -> Array:
         return -jnp.logaddexp(0.0, -log_s)
+
+    def _upright_pair(self, first: Array, second: Array) -> Pair:
+        theta, (own, other) = self.theta, (normal.log_cdf(-z) for z in (first, second))
+        scale = common_scale(theta * own, theta * other)
+        first_side = Side(
+            (theta - 1) * own, jnp.exp(theta * own - scale), -elementary.expm1(theta * own)
+        )
+        second_side = Side((theta - 1) * other, 0 * other, jnp.exp(theta * other - scale))
+        return Pair(_joe_kernel, theta, scale, first_side, second_side)
+
+
+def _frank_kernel(w: Array, parameter: Array, fixed: Array) -> tuple[Array, Array]:
+    return jnp.zeros_like(w), elementary.reciprocal(w) ** 2
 
 
 def _eulerian(a: Array, b: Array, m: int, k: Array) -> Array:
@@ -303,3 +354,14 @@ class Frank(Archimedean):
     def _log_scale(self, log_s: Array) -> Array:
         y, log_rest = self._log_rest(*_exponential(log_s)[1:])
         return -log_add(jnp.zeros_like(y), safe_log(jnp.abs(y) + 1e-30) - log_rest)
+
+    def _upright_pair(self, first: Array, second: Array) -> Pair:
+        # c = h(θ) exp(-θ(u + v)) / w², where h(x) = (1 - exp(-x)) / x and, with nothing to cancel,
+        # w = exp(-θu) v h(θv) + exp(-θv) (1 - v) h(θ(1 - v)). Both are scaled by exp(θ/2).
+        sign = jnp.where(self.theta < 0, -1, 1)
+        theta = sign * self.theta
+        u, v, rest = (jnp.exp(normal.log_cdf(z)) for z in (sign * first, second, -second))
+        below, above = (x * jnp.exp(log_exprel(-theta * x)) for x in (v, rest))
+        one = Side(log_exprel(-theta) + theta * (1 - u), 0 * u, jnp.exp(theta * (0.5 - u)))
+        other = Side(-theta * v, jnp.exp(theta * (0.5 - v)) * above, below)
+        return Pair(_frank_kernel, jnp.zeros_like(theta), jnp.zeros_like(theta), one, other)

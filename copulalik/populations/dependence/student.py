@@ -14,12 +14,13 @@ from jaxtyping import Float, PRNGKeyArray
 
 from copulalik.numerics.gaussian import column_of, eliminate_entry, inert
 from copulalik.numerics.logspace import as_float, log_sum
+from copulalik.numerics.quadrature.pair_sum import Side, power_kernel
 from copulalik.numerics.rectangle.probability import log_rectangle
 from copulalik.numerics.special import elementary, normal, student
 from copulalik.numerics.special.log_gamma import gamma_log_density, log_beta
 from copulalik.populations.checks import concrete, entry, first
 from copulalik.populations.dependence import correlation
-from copulalik.populations.dependence.base import Dependence, ScoreCell
+from copulalik.populations.dependence.base import Dependence, Pair, ScoreCell, common_scale
 
 LEAST_DF = 0.5
 
@@ -111,6 +112,20 @@ class _Tabulated(Dependence):
         x = jnp.linalg.cholesky(self.corr) @ jax.random.normal(normal_key, (size,))
         return student.score(x * jnp.exp(-jax.random.loggamma(scale_key, df / 2) / 2) / 2**0.5, df)
 
+    def _pair(self, first: Array, second: Array) -> Pair:
+        df, rho = self.quantiles.df, self.corr[0, 1]
+        sines, halves = zip(*map(self.quantiles.polar, (first, second)), strict=True)
+        scale, variance = common_scale(2 * halves[0], 2 * halves[1], 0.0), (1 - rho) * (1 + rho)
+        x, y = (
+            s * jnp.exp(h - scale / 2) * jax.lax.rsqrt(variance)
+            for s, h in zip(sines, halves, strict=True)
+        )
+        constant = self.log_constants[2] - 0.5 * jnp.log(variance) - (df / 2 + 1) * scale
+        one = Side((df + 1) * halves[0] + constant, x * x, -2 * rho * x)
+        return Pair(
+            power_kernel, df / 2 + 1, jnp.exp(-scale), one, Side((df + 1) * halves[1], y * y, y)
+        )
+
     def _log_probability(self, cells: Sequence[ScoreCell], accuracy: int) -> Array:
         df, size = self.quantiles.df, len(cells)
         count = sum(jnp.asarray(cell.is_point, jnp.int32) for cell in cells)
@@ -150,7 +165,8 @@ class _Tabulated(Dependence):
         rest = jnp.array([[cov[max(i, j)][min(i, j)] for j in index] for i in index])
         rest = inert(rest, jnp.stack([jnp.asarray(cells[k].is_point) for k in index]))
         box = jnp.vectorize(
-            lambda *ends: _log_box(*ends, rest, df + count, accuracy), signature="(k),(k)->()"
+            lambda low, high: _log_box(low, high, rest, df + count, accuracy),
+            signature="(k),(k)->()",
         )
         return total + box(lower, upper)
 
@@ -167,8 +183,8 @@ def _log_box(lower: Array, upper: Array, cov: Array, df: Array, accuracy: int) -
         return normal.log_interval(*jnp.where(jnp.isinf(ends), ends, scores))
 
     def log_given(log_chi: Array, lower: Array, upper: Array, cov: Array) -> Array:
-        ends = (_times(bound, jnp.exp(log_chi)) for bound in (lower, upper))
-        return log_rectangle(*ends, cov, accuracy=accuracy)
+        chi = jnp.exp(log_chi)
+        return log_rectangle(_times(lower, chi), _times(upper, chi), cov, accuracy=accuracy)
 
     # A box at a distance d is reached by a χ² that is 1 + d² times smaller. The nearest side gives
     # a first d, and the fall of the normal probability far beyond it gives a better one.

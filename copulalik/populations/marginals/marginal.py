@@ -17,7 +17,7 @@ from copulalik.populations.marginals.continuous import Continuous, PointMass
 from copulalik.populations.marginals.conversion import Part, weighted_parts
 from copulalik.populations.marginals.discrete import Discrete
 
-__all__ = ["Continuous", "Discrete", "Marginal", "PointMass", "as_marginal"]
+__all__ = ["Continuous", "Discrete", "Marginal", "Part", "PointMass", "as_marginal"]
 
 
 class Marginal(eqx.Module):

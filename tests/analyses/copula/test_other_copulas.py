@@ -111,7 +111,7 @@ def test_errors_and_limits_are_planned_and_agree_with_the_adaptive_integral():
     assert fit.converged and fit.plan is not None
     assert abs(fit.params["theta"] - 2) < 3 * fit.stderr["theta"]
     exact = cl.log_likelihood(fit.observed().population, data).sum()
-    assert fit.log_likelihood == pytest.approx(exact, abs=0.01)
+    assert fit.log_likelihood == pytest.approx(float(exact), abs=0.01)
 
 
 def test_a_dependence_of_the_wrong_sign_is_named(table):
