@@ -20,6 +20,10 @@ nav:
   - fitting.md
   - plans.md
   - populations.md
+  - copulas.md
+  - discrete.md
+  - counts-and-samples.md
+  - mixtures.md
   - regression.md
   - relations.md
   - missing-data.md

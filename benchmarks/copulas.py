@@ -39,14 +39,16 @@ def gradients() -> None:
     points = {name: jnp.array([0, 0, 0.7, 0.7, *values]) for name, values in own.items()}
     for count in (200, 2000):
         data = scale.lognormals(count)
+        plans = [cl.plan(population(name, p), data) for name, p in points.items()]
         calls = [
-            likelihoods.with_gradient(partial(total, name), p, cl.plan(population(name, p), data))
-            for name, p in points.items()
+            likelihoods.with_gradient(partial(total, name), p, plan)
+            for (name, p), plan in zip(points.items(), plans, strict=True)
         ]
+        nodes = [plan.nodes.cells.axes[0].values[0].shape[1] for plan in plans]
         seconds = side_by_side(*calls)
-        rows = [(name, 1e3 * s, s / seconds[0]) for name, s in zip(own, seconds, strict=True)]
+        rows = [(*x, 1e3 * s, s / seconds[0]) for *x, s in zip(own, nodes, seconds, strict=True)]
         title = f"Planned value and gradient of {count} rows of two lognormals, τ = {TAU}"
-        print_table(title, ("copula", "ms", "times the Gaussian"), rows)
+        print_table(title, ("copula", "nodes a variable", "ms", "times the Gaussian"), rows)
 
 
 def fit_of_samples(objects: int, count: int) -> tuple[float, float, bool]:

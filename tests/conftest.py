@@ -14,7 +14,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("PJRT_NPROC", "1")
 if jaxlib.__version__.startswith("0.10."):
     # Its older code generator halves the time spent compiling. Later versions refuse the flag.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # Splitting a program, so that several cores compile it, takes a third more work in all.
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler reads them
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and frequent sweeps slow it

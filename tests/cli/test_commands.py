@@ -147,3 +147,17 @@ def test_a_reader_that_leaves_early_loses_no_file(run, redirect):
         status, _, err = run(f"fit t.csv {QUICK} --save kept.fit --plot a.png")
     assert status == 0 and "error" not in err
     assert cl.load("kept.fit").converged and Path("a.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_copulas_discrete_families_and_mixtures(run):
+    frame = pd.read_csv("t.csv")
+    frame.assign(y=np.digitize(frame.x + np.cos(9 * frame.y.fillna(0)), [-0.5, 0.5])).to_csv(
+        "d.csv", index=False
+    )
+    status, out, _ = run("fit d.csv --marginals normal ordinal --copula frank --json")
+    assert status == 0 and all(f'"{name}"' in out for name in ("theta", "tau", "y.cuts"))
+    status, out, _ = run("mixture t.csv --components 1")
+    assert status == 0 and "a mixture of 1 normal" in out and "cov[0, x, y]" in out
+    status, _, err = run("fit t.csv --copula gumble")
+    assert status == 2 and "Did you mean 'gumbel'" in err

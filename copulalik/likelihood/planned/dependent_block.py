@@ -17,7 +17,7 @@ from copulalik.likelihood.planned.nodes import UnplannableError, copula_of, rule
 _MOST_SWEEPS = 8
 _MOST_CHANGE = 4.0  # of a precision in one sweep: the nodes may yet be too far apart to tell it
 _WIDEST = 4.0  # variance of a cavity
-_MOST_ERROR = 0.01  # of a row, as the ripple foretells it
+_MOST_ERROR = 0.02  # of a block of rows, as the ripple foretells it
 
 
 class DependentBlock(CopulaBlock):
@@ -57,9 +57,9 @@ class DependentBlock(CopulaBlock):
 
     def placed(self, nearby: Sequence[Form], rng: np.random.Generator) -> PlacedNodes:
         nodes = self._nodes(self._widened(self._propagate(), nearby), self.size.points, rng)[0]
-        # The ripple is the error of a rule with twice the spacing, which falls as 1 / √nodes.
-        errors = np.nan_to_num(self._ripple) ** (2 * np.sqrt(self.size.points / self._probed))
-        return PlacedNodes(nodes, not self.size.sampled and errors.max() > _MOST_ERROR)
+        # The ripple is the error of a rule with half the nodes. This law follows measured errors.
+        errors = 0.4 * np.nan_to_num(self._ripple) ** (2 * self.size.points / self._probed)
+        return PlacedNodes(nodes, not self.size.sampled and errors @ errors > _MOST_ERROR**2)
 
 
 def _blended(cov: np.ndarray, corr: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ class Side(NamedTuple):
 
 def power_kernel(w: Array, power: Scalar, base: Scalar) -> tuple[Array, Array]:
     """(base + w)^-power, and 0 where that sum is not positive."""
-    inside = w > -base
+    inside = ~(w <= -base)  # NaN must stay NaN
     return -power * elementary.log_shifted(base, jnp.where(inside, w, 1.0)), inside.astype(w.dtype)
 
 

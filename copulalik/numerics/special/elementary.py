@@ -115,7 +115,7 @@ def log_shifted(base: Array, x: Array) -> Array:
     return (f * above + power.astype(jnp.int32).astype(x.dtype) * math.log(2) * below) / below
 
 
-log_shifted.defjvps(None, lambda dx, _, base, x: dx / (base + x))
+log_shifted.defjvps(None, lambda dx, _, base, x: dx * reciprocal(base + x))
 
 
 @jax.custom_jvp
