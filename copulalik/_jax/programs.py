@@ -17,6 +17,7 @@ from numpy.typing import DTypeLike
 
 from copulalik._jax import cache, executables
 from copulalik._jax.compiling import compiler_options
+from copulalik._jax.tracing import is_tracer
 
 T = TypeVar("T")
 CAPACITY = 64
@@ -135,3 +136,24 @@ def cast(leaf: PyTree, dtype: np.dtype) -> PyTree:
     if is_numeric_array(leaf) and jax.numpy.issubdtype(leaf.dtype, np.floating):
         return np.asarray(leaf, dtype)
     return leaf
+
+
+def code_of(function: Callable[..., object], *examples: object) -> bytes:
+    """A hash of what a user's function computes, by which to tell the programs that hold it apart.
+
+    The function may read a global, or call another, that has changed since it was last compiled.
+    """
+    traced = jax.jit(lambda *args: function(*args)).trace(*examples)
+    if any(map(is_tracer, traced.jaxpr.consts)):  # it lasts for this trace alone
+        return b""
+    return digest(traced.lower())
+
+
+def is_users(kind: type) -> bool:
+    """Whether a class is none of this package's, of NumPyro's or of Python's."""
+    return kind.__module__.partition(".")[0] not in (
+        "copulalik",
+        "numpyro",
+        "builtins",
+        "collections",
+    )

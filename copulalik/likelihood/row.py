@@ -127,6 +127,12 @@ def map_columns(function: Callable[..., T], columns: Iterable[tuple]) -> list[T]
     return [results[k] for k in sorted(results)]
 
 
+def holds(tree: PyTree, kind: type) -> bool:
+    """Whether any node of `tree` is of this class."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return any(isinstance(leaf, kind) for leaf in leaves)
+
+
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`function(static, *arrays)` under `jit`, traced afresh if it is given a user's function.
 
@@ -139,10 +145,9 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         return jax.jit(function, static_argnums=0, compiler_options=compiler_options(brief))
 
     def call(static: Hashable, *arrays: PyTree) -> T:
-        leaves = jax.tree.leaves(arrays, is_leaf=lambda x: isinstance(x, Opaque))
-        if any(isinstance(leaf, Opaque) for leaf in leaves):
+        if holds(arrays, Opaque):
             return jax.jit(lambda *arrays: function(static, *arrays))(*arrays)
-        if not is_outermost(leaves):
+        if not is_outermost(jax.tree.leaves(arrays)):
             return nested(static, *arrays)
         brief = any(isinstance(x, Measurements) and len(x) <= _FEW_ROWS for x in arrays)
         return outermost(brief)(static, *arrays)

@@ -135,12 +135,9 @@ def check_support(
     if is_traced(data):
         return
     discrete = np.array(_discrete_variables(population))
-    refuse(
-        (np.asarray(data.error) > 0) & ~data.missing & discrete,
-        data.names,
-        "a discrete variable has an error",
-        EXACT,
-    )
+    if discrete.any():
+        noisy = (np.asarray(data.error) > 0) & ~data.missing
+        refuse(noisy & discrete, data.names, "a discrete variable has an error", EXACT)
     if not any(data.layout.exact):
         return
     cells = np.array([data.value, data.lower, data.upper])

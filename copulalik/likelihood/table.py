@@ -49,18 +49,18 @@ def check_arguments(population: object, data: object, method: str, accuracy: int
     check_precision(data)
 
 
-def s_obstacle(form: Form, table: Row) -> str | None:
+def s_obstacle(form: Form, noises: tuple[Noise, ...]) -> str | None:
     """Why the S construction cannot stand in for the integral; None if it can."""
     if name := form.other_copula():
         return f"it needs a Gaussian copula, and this one is {name}"
-    if any(isinstance(noise, Counts) for noise in table.noises):
+    if any(isinstance(noise, Counts) for noise in noises):
         return "it needs continuous measured values, and these are Counts"
     return None
 
 
 def resolve(method: str, form: Form, table: Row) -> str:
     """The method that "auto" stands for."""
-    reason = s_obstacle(form, table)
+    reason = s_obstacle(form, table.noises)
     if reason and method in ("moment", "ratio"):
         raise ValueError(f'method="{method}" is the S construction: {reason}. Use "exact".')
     if method != "auto":

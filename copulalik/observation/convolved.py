@@ -22,7 +22,12 @@ from copulalik.likelihood.row import PerRow, compiled, split_rows
 from copulalik.numerics.logspace import as_float, log1mexp, safe_log
 from copulalik.numerics.roots import first_true, implicit_root
 from copulalik.numerics.special import normal
-from copulalik.populations.checks import common_batch, concrete, require_univariate
+from copulalik.populations.checks import (
+    common_batch,
+    concrete,
+    require_continuous,
+    require_univariate,
+)
 from copulalik.populations.marginals.marginal import Continuous, Marginal, as_marginal
 
 
@@ -141,6 +146,7 @@ class Convolved(dist.Distribution):
         validate_args: bool | None = None,
     ) -> None:
         require_univariate(marginal, "marginal")
+        require_continuous(marginal, "marginal")
         if isinstance(error, dist.Distribution):
             require_univariate(error, "error")
             error_shape = error.batch_shape

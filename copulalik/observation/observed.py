@@ -114,7 +114,7 @@ class Observed(dist.Distribution):
             self.closed_form = selected.closed_form
             selected.check_rows(fixed_only=True)
         self.accuracy = int(accuracy)
-        self.automatic = method == "auto" and not s_obstacle(form, rows_of(data, self.noise))
+        self.automatic = method == "auto" and not s_obstacle(form, self.noise)
         self.closed_form &= self.integrals == 0
         if not samples.has_ordinary_rows(data):
             self.integrals, self.closed_form = 0, selected is None or selected.closed_form

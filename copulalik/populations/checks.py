@@ -42,8 +42,10 @@ def require_distribution(distribution: object, name: str) -> None:
 def require_continuous(distribution: dist.Distribution, name: str) -> None:
     """Refuse anything but a NumPyro distribution that is continuous apart from point masses."""
     require_distribution(distribution, name)
-    # This package's own populations have checked their parts already.
-    if getattr(distribution, "parts_are_continuous", False):
+    # A support of this package's own would be costly to find.
+    if (parts := getattr(distribution, "_parts", None)) is not None:
+        for part in parts:
+            require_continuous(part, f"A part of {name}")
         return
     if distribution.support is not None and distribution.support.is_discrete:
         raise ValueError(

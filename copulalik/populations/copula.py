@@ -39,7 +39,6 @@ class Copula(dist.Distribution):
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     pytree_data_fields = ("marginals", "corr", "dependence")
     pytree_aux_fields = ("independent",)
-    parts_are_continuous = True
 
     def __init__(
         self,
@@ -75,6 +74,10 @@ class Copula(dist.Distribution):
             shapes["dependence"] = dependence.batch_shape
         super().__init__(common_batch(shapes), (size,), validate_args=validate_args)
 
+    @property
+    def _parts(self) -> tuple[dist.Distribution, ...]:
+        return self.marginals
+
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
         low, high = zip(*(as_marginal(m).support() for m in self.marginals), strict=True)
@@ -86,7 +89,7 @@ class Copula(dist.Distribution):
             white = jax.random.normal(key, shape)
             z = jnp.einsum("...ij,...j->...i", jnp.linalg.cholesky(self.corr), white)
         else:
-            z = draw_scores(self.dependence, key, shape)
+            z = _draw_scores(self.dependence._with_code(shape[-1]), key, shape)
         return _columns([as_marginal(m).locate(z[..., k]) for k, m in enumerate(self.marginals)])
 
     def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
@@ -100,7 +103,7 @@ class Copula(dist.Distribution):
         marginals = [as_marginal(m) for m in self.marginals]
         if self.dependence is None:
             return _log_prob(marginals, self.corr, value)
-        return _log_dependent(marginals, self.dependence, value)
+        return _log_dependent(marginals, self.dependence._with_code(len(marginals)), value)
 
     @property
     def mean(self) -> Array:
@@ -125,7 +128,7 @@ def _check_dependence(dependence: Dependence, size: int, alone: bool) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def draw_scores(dependence: Dependence, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+def _draw_scores(dependence: Dependence, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """Normal scores under a copula, with the variables along the last axis."""
     keys = jax.random.split(key, math.prod(shape[:-1]))
     found = dependence._over(shape[:-1], lambda own, key: own._draw(key, shape[-1]), keys)

@@ -36,7 +36,7 @@ class LinearRegression(dist.Distribution):
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real_vector
     pytree_data_fields = ("predictors", "intercept", "slope", "scatter_cholesky", "df")
-    parts_are_continuous = True
+    _parts = ()  # they have been checked
 
     def __init__(
         self,

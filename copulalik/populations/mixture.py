@@ -33,7 +33,6 @@ class Mixture(dist.Distribution):
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     pytree_data_fields = ("weights", "components")
-    parts_are_continuous = True
 
     def __init__(
         self,
@@ -56,6 +55,10 @@ class Mixture(dist.Distribution):
         shapes = {f"components[{c}]": d.batch_shape for c, d in enumerate(components)}
         batch_shape = common_batch({"weights": self.weights.shape[:-1], **shapes})
         super().__init__(batch_shape, components[0].event_shape, validate_args=validate_args)
+
+    @property
+    def _parts(self) -> tuple[dist.Distribution, ...]:
+        return self.components
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:

@@ -54,7 +54,7 @@ class Regression(dist.Distribution):
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real_vector
     pytree_data_fields = ("predictors", "response", "covariates")
-    parts_are_continuous = True
+    _parts = ()  # they have been checked
 
     def __init__(
         self,

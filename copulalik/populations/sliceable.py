@@ -18,10 +18,8 @@ from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
 from copulalik._jax import programs
-from copulalik._jax.tracing import is_tracer
 from copulalik.numerics.logspace import as_float
 
-_LIBRARIES = ("numpyro.", "copulalik.")
 # NumPyro tests for these by identity, so they must not be copied.
 _SHARED = {id(c): c for c in vars(constraints).values() if isinstance(c, Constraint)}
 
@@ -40,17 +38,12 @@ class Sliceable(eqx.Module):
         return self.build().log_prob(t)
 
     def with_code(self) -> "Sliceable":
-        """With a hash of what a user's `log_prob` computes for one row, to key compiled programs.
-
-        It may read a global or call a function that has changed since it was last compiled.
-        """
-        if all(kind.__module__.startswith(_LIBRARIES) for kind in _classes(self.recipe)):
+        """With a hash of what a user's `log_prob` computes for one row."""
+        if not any(map(programs.is_users, _classes(self.recipe))):
             return self
         row = jax.tree.map(lambda x: jax.ShapeDtypeStruct((), x.dtype), self)
-        traced = jax.jit(lambda row, t: row.log_prob(t)).trace(row, np.zeros(2))
-        if any(map(is_tracer, traced.jaxpr.consts)):  # a class that lasts for this trace alone
-            return self
-        return Sliceable(self.arrays, self.recipe, programs.digest(traced.lower()))
+        code = programs.code_of(Sliceable.log_prob, row, np.zeros(2))
+        return Sliceable(self.arrays, self.recipe, code)
 
 
 def _classes(recipe: tuple) -> Iterator[type]:

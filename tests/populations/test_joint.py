@@ -118,7 +118,7 @@ def test_a_sampler_can_move_within_the_support():
     ("build", "message"),
     [
         (lambda: Copula(dist.Normal()), "must be a list"),
-        (lambda: Copula([dist.Normal(), dist.Poisson(1.0)]), r"marginals\[1\].*discrete"),
+        (lambda: Copula([dist.Normal(), dist.Geometric(0.5)]).log_prob([0, 1]), "is discrete"),
         (lambda: Copula([dist.Normal, dist.Normal]), "Pass an instance"),
         (lambda: Copula(PAIR, np.array([0.2, 1.5])), r"corr\[1\] is 1.5"),
         (lambda: Copula(PAIR, 1.0), "not positive definite"),

@@ -59,7 +59,8 @@ class NumpyCopula(NamedTuple):
     @property
     def dependence(self) -> Dependence | None:
         """A copula that is not Gaussian, beside which `corr` is only the identity."""
-        return None if self.population is None else self.population.dependence
+        own = None if self.population is None else self.population.dependence
+        return None if own is None else own._with_code(len(self.scales))
 
     @property
     def has_atoms(self) -> bool:

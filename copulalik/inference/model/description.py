@@ -12,10 +12,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from copulalik._jax.programs import is_numeric_array
+from copulalik._jax.programs import is_numeric_array, is_users
 
 _PLAIN = (type(None), bool, int, float, str, np.generic, np.dtype)
-_LIBRARIES = ("copulalik", "numpyro", "builtins", "collections")
 
 
 class Description:
@@ -53,7 +52,7 @@ class Description:
         elif isinstance(node, frozenset):
             self.add(sorted(node))
         else:
-            self.complete &= kind.__module__.partition(".")[0] in _LIBRARIES
+            self.complete &= not is_users(kind)
             self._words.append(f"{kind.__module__}.{kind.__qualname__}(")
             self._add_parts(node, batched)
             self._words.append(")")

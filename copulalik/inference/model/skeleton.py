@@ -28,13 +28,9 @@ from copulalik.inference.model.sites import Choose, Run
 from copulalik.likelihood.cells.noise import Opaque
 from copulalik.likelihood.forms.conversion import form_of
 from copulalik.likelihood.forms.custom import ClosedForm
+from copulalik.likelihood.row import holds
 from copulalik.observation.observed import Observed
 from copulalik.populations.marginals.marginal import as_marginal
-
-
-def _holds(tree: PyTree, kind: type) -> bool:
-    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
-    return any(isinstance(leaf, kind) for leaf in leaves)
 
 
 def _user_code(site: sites.Site, table: Observed) -> PyTree:
@@ -42,13 +38,13 @@ def _user_code(site: sites.Site, table: Observed) -> PyTree:
 
     A response or a curve needs none, since it has a new identity each time.
     """
-    if _holds(table.population, ClosedForm):
+    if holds(table.population, ClosedForm):
         return sites.log_density(site)
     error = jnp.asarray(table.data.error)[0, 0]
     return (
         jax.tree.map(lambda _: 0, form_of(table.population, len(table.data))),  # with `code`
         [as_marginal(law(error, error)) for law in table.noise if isinstance(law, Opaque)],
-        table.log_selection() if _holds(table.selection, Opaque) else None,
+        table.log_selection() if holds(table.selection, Opaque) else None,
     )
 
 

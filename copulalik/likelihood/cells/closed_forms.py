@@ -9,7 +9,7 @@ from copulalik.likelihood.cells.cell import Cell
 from copulalik.likelihood.cells.kernel import Noise, NoiseKernel, Truth, is_normal
 from copulalik.numerics.special import normal
 from copulalik.populations import families
-from copulalik.populations.marginals.marginal import Continuous, Marginal, Part
+from copulalik.populations.marginals.marginal import Continuous, Marginal, Part, PointMass
 
 
 def _half_normal(x: Array, error: Array) -> Array:
@@ -58,6 +58,7 @@ def is_normal_part(part: object) -> bool:
 def has_closed_form(part: Part, noise: Noise, cell: Cell) -> bool:
     """Whether every cell of this column has a probability under `part` with no quadrature."""
     if not isinstance(part, Continuous):
+        assert isinstance(part, PointMass), "a discrete variable has no errors"
         return True
     known = is_normal_part(part) or (has_closed_density(part) and not cell.limited)
     return known and is_normal(noise, cell)

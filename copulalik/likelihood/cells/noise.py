@@ -17,7 +17,7 @@ from copulalik.data.problems import listed
 from copulalik.likelihood.cells.counts import Counts, with_counts
 from copulalik.likelihood.cells.kernel import Noise
 from copulalik.numerics.logspace import as_float
-from copulalik.populations.checks import concrete, require_univariate
+from copulalik.populations.checks import concrete, require_continuous, require_univariate
 from copulalik.populations.marginals.marginal import Marginal, as_marginal
 
 Result = TypeVar("Result")
@@ -114,6 +114,7 @@ def read_law(law: NoiseLaw, name: str) -> Noise:
     if not isinstance(law, dist.Distribution) and callable(law) and not isinstance(law, type):
         return as_pytree(law)
     require_univariate(law, f"The noise of {name!r}")
+    require_continuous(law, f"The noise of {name!r}")
     if type(law) is dist.Normal:
         loc, scale = concrete(law.loc), concrete(law.scale)
         if loc is not None and scale is not None and (loc == 0).all() and (scale == 1).all():

@@ -23,8 +23,9 @@ def log_hyperplane_rows(
 ) -> Float[Array, " rows"]:
     """log N(n·(x - point); 0, σ² + nᵀΣn) for each row (Pihajoki 2017, eq. 19); 0 with a gap."""
     size, used = len(data.names), data.measured.all(-1)
-    # Subtracting first keeps the digits of values that lie far from the origin.
-    origin = jax.lax.stop_gradient(point)
+    # Subtracting first keeps the digits of values that lie far from the origin. One of the
+    # table's own rows does not move, so a sampler's loop can subtract it once and for all.
+    origin = jnp.nan_to_num(as_float(data.value)[jnp.argmax(used)])
     shifted = as_float(data.value) - origin, as_float(data.error)
     value, error = (jnp.where(used, x.T, 0.0) for x in shifted)
     first, second = np.diag_indices(size) if data.error_corr is None else np.triu_indices(size)

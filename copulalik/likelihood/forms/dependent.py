@@ -47,5 +47,7 @@ def dependent_form(
     marginals: tuple[Marginal, ...], dependence: Dependence, count: int
 ) -> DependentForm:
     """The form of marginals that are already marked by row."""
-    marked = dependence._map(lambda leaf, dims: by_row(leaf, count, dims))
+    marked = dependence._with_code(len(marginals))._map(
+        lambda leaf, dims: by_row(leaf, count, dims)
+    )
     return DependentForm(marginals, None, each_row(lambda own: own._prepared(), marked))

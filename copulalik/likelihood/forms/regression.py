@@ -253,15 +253,10 @@ def response_form(
     def over(form: Form) -> Form:
         if (mixture := form.as_mixture()) is not None:
             return MixtureForm(mixture.log_weights, tuple(map(over, mixture.components)))
-        if (copula := form.copula_structure()) is None:
+        if form.copula_structure() is None:
             raise TypeError(
                 f"The predictors are a {type(predictors).__name__}. Use a univariate distribution, "
                 "a MultivariateNormal, a Copula or a Mixture."
-            )
-        if any(marginal.discrete for marginal in copula.marginals):
-            raise TypeError(
-                "A predictor with a distribution cannot be discrete. Pass it as a covariate, or "
-                "put the response in the same Copula."
             )
         if name := form.other_copula():
             raise TypeError(

@@ -26,7 +26,7 @@ from copulalik.likelihood.forms.base import Form
 from copulalik.likelihood.planned.evaluate import ScoreLaw, dependent_terms, nodes_used, score_law
 from copulalik.likelihood.planned.nodes import Nodes, columns_of, copula_of, parts_needing_nodes
 from copulalik.likelihood.planned.peak_panels import Points
-from copulalik.likelihood.row import Row, split_rows, unmarked
+from copulalik.likelihood.row import Row, holds, split_rows, unmarked
 from copulalik.populations.marginals.marginal import Continuous, Marginal
 
 Probe = Callable[..., PyTree]
@@ -161,11 +161,16 @@ def points_at(
     return in_tiles(lambda tile: probe(static, marginal, tile, flag), x)
 
 
+def _fresh_if_opaque(function: Probe, table: Row) -> Probe:
+    """`compiled`, but an error law that is a user's function is traced afresh."""
+    if holds(table.noises, Opaque):
+        return compiled.__wrapped__(functools.partial(function))
+    return compiled(function)
+
+
 def report_probe(table: Row) -> Probe:
-    """The compiled error laws. A user's function is traced afresh for each plan."""
-    if any(isinstance(noise, Opaque) for noise in table.noises):
-        return compiled.__wrapped__(functools.partial(_log_reports))
-    return compiled(_log_reports)
+    """The compiled error laws."""
+    return _fresh_if_opaque(_log_reports, table)
 
 
 def reporter(variable: ProbedColumn, probe: Probe) -> Callable[[Points], Points]:
@@ -204,8 +209,7 @@ def moments_probe(table: Row) -> Callable[[Form, Nodes], tuple[np.ndarray, ...]]
     With them comes the sum in which neighbouring nodes differ in sign. It is near 0 only if the
     nodes resolve the integrand.
     """
-    opaque = any(isinstance(noise, Opaque) for noise in table.noises)
-    probe = compiled.__wrapped__(functools.partial(_moments)) if opaque else compiled(_moments)
+    probe = _fresh_if_opaque(_moments, table)
 
     def moments(form: Form, nodes: Nodes) -> tuple[np.ndarray, ...]:
         rows = len(jax.tree.leaves(nodes)[0])

@@ -11,6 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from copulalik._jax import programs
 from copulalik.numerics.logspace import log_sum
 from copulalik.numerics.quadrature.pair_sum import Kernel, Side
 from copulalik.numerics.quadrature.panels import PanelRule, refine
@@ -66,7 +67,8 @@ class Dependence(eqx.Module):
     """A copula, for `Copula(marginals, dependence=...)`.
 
     To add one, subclass this with its parameters as fields, and write `log_density`. Limits and
-    gaps are then integrated numerically. A field may hold one value for each row.
+    gaps are then integrated numerically. Every field is a number or an array, unless it is marked
+    `equinox.field(static=True)`. A field may hold one value for each row.
 
     Attributes:
         event_dims: the number of axes in one row's value of a field, where that is not 0.
@@ -175,6 +177,15 @@ class Dependence(eqx.Module):
         """The same copula, with whatever its rows can share computed once."""
         return self
 
+    def _with_code(self, size: int) -> "Dependence":
+        """A user's copula with a hash of its density, so that it meets no outdated program."""
+        if self.closed or not programs.is_users(type(self)):
+            return self
+        shape = jax.ShapeDtypeStruct
+        row = self._map(lambda x, dims: shape(np.shape(x)[np.ndim(x) - dims :], jnp.result_type(x)))
+        tails = shape((size,), jnp.result_type(float))
+        return _Hashed(self, programs.code_of(type(self).log_density, row, tails, tails))
+
     def _map(self, function: Callable[[Array, int], object]) -> PyTree:
         """`function(leaf, its event dimensions)` in place of each leaf."""
         return jax.tree.map_with_path(
@@ -193,6 +204,23 @@ class Dependence(eqx.Module):
 
         each = jax.vmap(lambda own, *entries: function(own._prepared(), *entries))
         return each(self._map(raveled), *flat)
+
+
+class _Hashed(Dependence):
+    """A user's copula, and the hash that tells its compiled programs apart."""
+
+    own: Dependence
+    code: bytes = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        return self.own.name
+
+    def log_density(self, log_cdf: Array, log_sf: Array) -> Array:
+        return self.own.log_density(log_cdf, log_sf)
+
+    def _map(self, function: Callable[[Array, int], object]) -> PyTree:
+        return _Hashed(self.own._map(function), self.code)
 
 
 def _unless_narrow(cell: ScoreCell) -> tuple[ScoreCell, Array]:

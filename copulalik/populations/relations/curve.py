@@ -16,7 +16,7 @@ from numpyro.distributions import constraints
 from copulalik.numerics.logspace import as_float, log_sum
 from copulalik.numerics.roots import implicit_root
 from copulalik.numerics.special.normal import LOG_SQRT_2PI
-from copulalik.populations.checks import concrete, require_univariate
+from copulalik.populations.checks import concrete, require_continuous, require_univariate
 from copulalik.populations.relations import feet, frames
 from copulalik.populations.relations.frames import as_array, as_number
 from copulalik.populations.relations.path import PIECES, Path
@@ -63,6 +63,7 @@ class Curve(dist.Distribution):
             )
         if along is not None:
             require_univariate(along, "along")
+            require_continuous(along, "along")
             if along.batch_shape:
                 raise ValueError("along must be one distribution, shared by all rows.")
         leaves = jax.tree.leaves(function)

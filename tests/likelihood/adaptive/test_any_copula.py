@@ -1,13 +1,15 @@
 """Rows under the copulas that are not Gaussian, against brute force."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from likelihood import brute
 from likelihood import dependent_cases as cases
 from populations import copulas
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import copulalik as cl
 
@@ -166,3 +168,31 @@ def test_the_s_construction_refuses_by_name(method):
     wide = cl.Copula([dist.LogNormal()] * 9, dependence=cl.dependence.Joe(2.0))
     observed = cl.Observed(wide, cl.Measurements(np.ones((2, 9)), 0.1))
     assert observed.method == "exact" and not observed.counts_on_plan
+
+
+SETTING = {"gain": 1.0}
+
+
+class Morgenstern(cl.dependence.Dependence):
+    theta: float
+
+    def log_density(self, log_cdf, log_sf):
+        return jnp.log1p(SETTING["gain"] * self.theta * (1 - 2 * jnp.exp(log_cdf)).prod())
+
+
+def test_a_users_copula_is_fitted_and_meets_no_outdated_program(monkeypatch):
+    u = np.random.default_rng(0).uniform(size=(200, 2))
+    data, products = cl.Measurements(special.ndtri(u)), (1 - 2 * u).prod(1)
+    best = optimize.brentq(lambda theta: np.sum(products / (1 + theta * products)), -1, 1)
+
+    def model(data):
+        theta = numpyro.sample("theta", dist.Uniform(-1, 1))
+        cl.observe("pairs", cl.Copula([dist.Normal()] * 2, dependence=Morgenstern(theta)), data)
+
+    for gain in (1.0, 0.8):
+        monkeypatch.setitem(SETTING, "gain", gain)
+        population = cl.Copula([dist.Normal()] * 2, dependence=Morgenstern(0.5))
+        expected = np.log1p(gain * 0.5 * products) + stats.norm.logpdf(data.value).sum(1)
+        np.testing.assert_allclose(cl.log_likelihood(population, data), expected)
+        np.testing.assert_allclose(population.log_prob(data.value), expected)
+        assert cl.mle(model, data).params["theta"] == pytest.approx(best / gain, abs=1e-4)

@@ -122,3 +122,17 @@ def test_an_ordinal_checks_its_arguments():
     with pytest.raises(ValueError, match="3 categories"):
         cl.Ordinal([0.0, 1.0], [1, 2])
     assert cl.Ordinal(CUTS, LEVELS).mean == pytest.approx(PROBS @ LEVELS)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda law: cl.Convolved(law, 0.5),
+        lambda law: cl.LinearRegression(cl.Copula([law, dist.Normal()]), 0.0, np.ones(2), 1.0),
+        lambda law: cl.log_likelihood(dist.Normal(), cl.Measurements([1.0], 0.1), noise=law),
+    ],
+)
+def test_what_needs_a_density_refuses_a_discrete_law_however_deep_it_lies(build):
+    for law in (dist.Poisson(2.0), cl.Mixture([0.5, 0.5], [dist.Normal(), dist.Poisson(2.0)])):
+        with pytest.raises(ValueError, match="Poisson, which is discrete"):
+            build(law)

@@ -80,7 +80,7 @@ def test_a_density_that_does_not_integrate_to_one():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: dist.Poisson(2.0), "Poisson, which is discrete"),
+        (lambda: dist.Geometric(0.5), "is discrete, and its tails are not known"),
         (lambda: dist.Normal(np.zeros(2)).to_event(1), "must be univariate"),
         (lambda: dist.Normal().mask(False), "masked"),
         (lambda: Custom(jnp.polyval, np.ones(3)), r"shape \(3,\), which does not broadcast"),
