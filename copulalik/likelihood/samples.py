@@ -60,7 +60,7 @@ class SampleReport(NamedTuple):
         few, faults = np.asarray(self.effective) < LEAST_EFFECTIVE, []
         if few.any():
             faults.append(f"under {LEAST_EFFECTIVE:g} are effective in {rows_of(few)}")
-        if not self.variance <= VARIANCE_LIMIT:
+        if not float(self.variance) <= VARIANCE_LIMIT:
             faults.append(
                 f"they add a variance of {float(self.variance):.3g} to the log likelihood, above "
                 f"{VARIANCE_LIMIT:g}"

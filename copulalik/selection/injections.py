@@ -46,7 +46,7 @@ class InjectionReport(NamedTuple):
 
     def warning(self) -> str | None:
         """Advice, if the variance is too large."""
-        if self.variance <= VARIANCE_LIMIT:
+        if float(self.variance) <= VARIANCE_LIMIT:
             return None
         return (
             f"The injections add a variance of {float(self.variance):.3g} to the log likelihood, "

@@ -167,3 +167,13 @@ def test_the_velocities_of_df2(data_dir):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_reports_of_a_fit_need_no_x64():
+    figures = np.float64(-1.0), np.float64(50.0), np.float64(0.5)
+    reports = (
+        cl.InjectionReport(*jax.device_put(figures)),
+        cl.Observed(dist.Normal(), TABLE).sample_report(),
+    )
+    with jax.enable_x64(False):
+        assert all("variance of 0." in one.note() and one.warning() is None for one in reports)
