@@ -16,6 +16,7 @@ from copulalik.likelihood.planned.nodes import UnplannableError, copula_of, rule
 
 _MOST_SWEEPS = 8
 _MOST_CHANGE = 4.0  # of a precision in one sweep: the nodes may yet be too far apart to tell it
+_ROUGH, _NARROWING = 0.03, 0.8  # a ripple, and the share by which its rows gain precision
 _WIDEST = 4.0  # variance of a cavity
 _MOST_ERROR = 0.02  # of a block of rows, as the ripple foretells it
 
@@ -53,6 +54,13 @@ class DependentBlock(CopulaBlock):
             self._corr = _blended(cov, self._corr, np.sqrt(pilot))
             if (shift**2 / pilot + (change * pilot) ** 2).max() < 0.1:
                 break
+        # Where the nodes miss a ridge, some of their far reach is given up for closer spacing.
+        if not self.size.sampled and (rough := present & (self._ripple > _ROUGH)[:, None]).any():
+            added = rough * _NARROWING / pilot
+            precision, pull = precision + added, pull + added * mean
+            cavities = [Cavity(b / a, 1 / a) for a, b in zip(precision.T, pull.T, strict=True)]
+            nodes = self._nodes(self._widened(cavities, ()), self._probed, rng)[0]
+            self._ripple = probe(self.form, nodes)[2]
         return cavities
 
     def placed(self, nearby: Sequence[Form], rng: np.random.Generator) -> PlacedNodes:
