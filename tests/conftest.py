@@ -59,9 +59,14 @@ def reference_dir():
 
 @pytest.fixture(scope="module", autouse=True)
 def release_compiled_code():
-    """Thousands of live programs exhaust the process's memory maps."""
+    """Thousands of live programs exhaust the process's memory maps, of which Linux allows 65,530.
+
+    Until then, a module reuses what earlier ones have traced and compiled.
+    """
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

@@ -116,7 +116,7 @@ def _log_unweighted(
 
 def _log_unplanned(settings: Settings, form: Form, data: Measurements, table: Row) -> Array:
     integrals, empty = form.integrals(table), data.missing.all(-1)
-    if (values := form.log_table(data)) is not None:
+    if not integrals and (values := form.log_table(data)) is not None:
         return jnp.where(empty, 0.0, values)
     arrays, rebuild = split_rows((form, table))
 

@@ -28,6 +28,7 @@ from copulalik.likelihood.row import Row, Settings, map_columns, unmarked, varie
 from copulalik.likelihood.s_construction import log_s_row
 from copulalik.likelihood.support import EXACT
 from copulalik.numerics.logspace import as_float, log_sum
+from copulalik.numerics.special import elementary
 from copulalik.populations.dependence.base import Dependence
 from copulalik.populations.families.normal_mixture import NormalMixtureShape
 from copulalik.populations.marginals.marginal import Continuous, Marginal
@@ -90,7 +91,7 @@ class Form(eqx.Module):
     def log_table(self, data: Measurements) -> Float[Array, " rows"] | None:
         """Every row's `log_row` at once, where whole-table algebra is faster; otherwise None.
 
-        Empty rows may hold any finite number.
+        It is asked only if nothing needs integrating. Empty rows may hold any finite number.
         """
         return None
 
@@ -298,17 +299,24 @@ class MixtureForm(Form):
     def other_copula(self) -> str | None:
         return next(filter(None, (c.other_copula() for c in self.components)), None)
 
-    def _weighted(self, terms: Sequence[Array]) -> Float[Array, "*rows components"]:
-        log_weights = unmarked(self.log_weights)
-        return jnp.where(jnp.isneginf(log_weights), -jnp.inf, jnp.stack(terms, -1) + log_weights)
-
     def mix(self, tables: Sequence[Float[Array, " rows"]]) -> Float[Array, " rows"]:
         """Each row's log likelihood, from those under components that have no point masses."""
-        return log_sum(self._weighted(tables), -1)
+        # Stacked along a short axis, they would not vectorise.
+        log_weights = jnp.unstack(unmarked(self.log_weights), axis=-1)
+        terms = [
+            jnp.where(w == -jnp.inf, w, w + x) for w, x in zip(log_weights, tables, strict=True)
+        ]
+        peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, terms))
+        peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
+        total = sum(jnp.exp(term - peak) for term in terms)
+        return jnp.where(
+            total == 0, -jnp.inf, peak + elementary.log(jnp.where(total == 0, 1, total))
+        )
 
     def log_terms(self, row: Row, settings: Settings, limits: Array) -> Float[Array, " components"]:
         """Each component's log weight plus the row's log likelihood under it."""
-        terms = self._weighted([c.log_row(row, settings, limits) for c in self.components])
+        terms = jnp.stack([c.log_row(row, settings, limits) for c in self.components])
+        terms = jnp.where(jnp.isneginf(self.log_weights), -jnp.inf, terms + self.log_weights)
         # A probability outweighs any density, so only those with the most point masses count.
         atoms = jnp.stack([component.atoms(row) for component in self.components])
         return jnp.where(atoms < jnp.where(jnp.isneginf(terms), 0, atoms).max(), -jnp.inf, terms)

@@ -10,6 +10,7 @@ from copulalik.likelihood.adaptive.posterior import Histogram, RowPosterior
 from copulalik.likelihood.cells.cell import stacked
 from copulalik.likelihood.closed.exact_rows import is_wide_and_exact
 from copulalik.likelihood.closed.normal_row import error_covariance, log_normal_row
+from copulalik.likelihood.closed.normal_table import log_normal_table
 from copulalik.likelihood.closed.normal_terms import (
     ScalarNormal,
     log_term,
@@ -53,9 +54,12 @@ class NormalForm(Form):
         )
 
     def log_table(self, data: Measurements) -> Array | None:
-        if varies(self) or not is_wide_and_exact(data):
+        if varies(self):
             return None
-        return self.row_copula().log_table(data)
+        if is_wide_and_exact(data):
+            return self.row_copula().log_table(data)
+        plain = any(data.layout.noisy) and not any(data.layout.limited)
+        return log_normal_table(self.mean, self.cov, data) if plain else None
 
     def log_table_sum(self, data: Measurements) -> Scalar | None:
         if varies(self) or not is_wide_and_exact(data):
