@@ -34,7 +34,8 @@ def test_kinds_of_cell(data):
     assert_array_equal(data.upper[:, 0], [inf, 2, 4, inf])
     assert_array_equal(data.error[:, 0], [0.1, 0.2, 0.3, 0])
     yes, no = True, False
-    assert data.layout == ((yes, no), (no, yes), (yes, yes), (yes, no), (no, no), (no, no))
+    kinds = (yes, no), (no, yes), (yes, yes), (yes, no), (no, no), (no, no), (yes, yes)
+    assert data.layout == kinds
 
 
 def test_errors_and_correlations_broadcast():

@@ -92,6 +92,20 @@ def log_rows(name, p, data, step=0.1):
     return found
 
 
+def by_frailty(theta, own, data, step):
+    """Given a gamma variable V, Clayton's variables are independent (Marshall & Olkin 1988)."""
+    log_v = np.arange(-25 * theta - 5, 4, 0.4)[:, None]
+    log_weights = log_v / theta - np.exp(log_v) - special.gammaln(1 / theta) + np.log(0.4)
+    found = np.tile(log_weights.T, (len(data), 1))
+    for i, k in np.argwhere(~data.missing):
+        z, _, masses = axis(own[k], *brute.cell_of(data, i, k), step)
+        log_u = special.log_ndtr(z)
+        log_t = np.log(-np.expm1(theta * log_u)) - theta * log_u
+        given = np.log(theta) + log_v - (1 + theta) * log_u - np.exp(np.minimum(log_v + log_t, 50))
+        found[i] += special.logsumexp(masses + given, 1)
+    return np.where(data.missing.all(1), 0.0, special.logsumexp(found, 1))
+
+
 def expected(name, p, data, step=0.1):
     """The rows' values, and their slopes along `DIRECTION`."""
     ahead, behind = (log_rows(name, p + h * DIRECTION, data, step) for h in (2e-6, -2e-6))

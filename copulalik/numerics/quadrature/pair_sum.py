@@ -35,7 +35,9 @@ def power_kernel(w: Array, power: Scalar, base: Scalar) -> tuple[Array, Array]:
 
 def _form(first: Side, second: Side) -> Array:
     w = first.added[:, None] + second.added
-    return w if first.multiplied is None else w + first.multiplied[:, None] * second.multiplied
+    if first.multiplied is None or second.multiplied is None:
+        return w
+    return w + first.multiplied[:, None] * second.multiplied
 
 
 def _reduced(x: Array, axis: int, combine: Callable = operator.add) -> Array:

@@ -97,9 +97,9 @@ def log_exprel(x: Array) -> Array:
 def _pade() -> tuple[list[float], list[float]]:
     """log(1 + f) / f as a ratio of polynomials, from the Gauss rule of ∫ dt / (1 + f t)."""
     nodes, weights = np.polynomial.legendre.leggauss(8)
-    factors = [np.polynomial.Polynomial([1, (1 + node) / 2]) for node in nodes]
-    above = sum(w / 2 * math.prod(factors[:i] + factors[i + 1 :]) for i, w in enumerate(weights))
-    return list(above.coef), list(math.prod(factors).coef)  # type: ignore[attr-defined]
+    roots = -(1 + nodes) / 2  # np.poly then lists ∏(1 + f t) from its lowest power
+    above = (weights / 2) @ np.array([np.poly(np.delete(roots, i)) for i in range(len(roots))])
+    return list(above), list(np.poly(roots))
 
 
 @jax.custom_jvp
@@ -115,9 +115,6 @@ def log_shifted(base: Array, x: Array) -> Array:
     return (f * above + power.astype(jnp.int32).astype(x.dtype) * math.log(2) * below) / below
 
 
-log_shifted.defjvps(None, lambda dx, _, base, x: dx * reciprocal(base + x))
-
-
 @jax.custom_jvp
 def reciprocal(x: Array) -> Array:
     """1 / x, whose derivative needs no second division."""
@@ -125,3 +122,4 @@ def reciprocal(x: Array) -> Array:
 
 
 reciprocal.defjvps(lambda dx, value, _: -(value * dx) * value)
+log_shifted.defjvps(None, lambda dx, _, base, x: dx * reciprocal(base + x))

@@ -39,10 +39,12 @@ def test_rows_that_contradict_a_strong_copula():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_three_noisy_variables():
+def test_three_noisy_variables_about_a_thin_ridge():
     patterns = ["vvv", "vuv", "ulv", "uuu", "bml", "Vuv", "ULv", "mmv", "VVV"]
-    data, p = cases.table(patterns, 0.6, 3, ratios=(0.1, 1)), cases.parameters("Gumbel", 0.6)
-    assert_rows(cases.found("Gumbel", p, data), cases.expected("Gumbel", p, data, 1.0))
+    data, p = cases.table(patterns, 0.9, 3, ratios=(0.1, 1)), cases.parameters("Clayton", 0.9)
+    moved = (p + h * cases.DIRECTION for h in (2e-6, -2e-6))
+    ahead, behind = (cases.by_frailty(q[0], cases.laws(q, 3), data, 0.05) for q in moved)
+    assert_rows(cases.found("Clayton", p, data), ((ahead + behind) / 2, (ahead - behind) / 4e-6))
 
 
 def test_one_noisy_variable_beside_two_with_exact_limits():
@@ -66,7 +68,6 @@ def test_a_copula_known_by_its_density_gets_limits_and_gaps(patterns):
 
 @pytest.mark.slow
 def test_five_noisy_variables_against_the_frailty_integral():
-    """Given a gamma variable V, Clayton's variables are independent (Marshall & Olkin 1988)."""
     rng, theta, law = np.random.default_rng(0), 2.0, stats.lognorm(0.6)
     population = cl.Copula([dist.LogNormal(0.0, 0.6)] * 5, dependence=cl.dependence.Clayton(theta))
     z = np.log(population.sample(jax.random.key(0), (8,))) / 0.6
@@ -74,17 +75,7 @@ def test_five_noisy_variables_against_the_frailty_integral():
     columns = [brute.random_cells(rng, law, z[:, k], kinds[:, k], (0.1, 1)) for k in range(5)]
     value, error, lower, upper = np.stack(columns, -1)
     data = cl.Measurements(value, error, lower=lower, upper=upper)
-    log_v = np.linspace(-25, 4, 600)
-    expected = np.tile(
-        stats.loggamma.logpdf(log_v, 1 / theta) + np.log(log_v[1] - log_v[0]), (8, 1)
-    )
-    for i, k in np.argwhere(~data.missing):
-        z, _, masses = cases.axis(law, *brute.cell_of(data, i, k), 0.2)
-        log_u = special.log_ndtr(z)
-        given = np.log(theta) + log_v[:, None] - (1 + theta) * log_u
-        given -= np.exp(log_v[:, None]) * np.expm1(-theta * log_u)
-        expected[i] += special.logsumexp(masses + given, 1)
-    expected = special.logsumexp(expected, 1)
+    expected = cases.by_frailty(theta, [law] * 5, data, 0.2)
     np.testing.assert_allclose(cl.log_likelihood(population, data), expected, atol=0.02)
     planned = cl.log_likelihood(population, cl.plan(population, data))
     np.testing.assert_allclose(planned, expected, atol=0.05)
