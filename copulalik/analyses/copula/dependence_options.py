@@ -1,7 +1,5 @@
 """The `copula=` option of `fit_copula`: its names, its parameters and their first guesses."""
 
-import difflib
-import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -9,6 +7,7 @@ import numpy as np
 
 from copulalik.analyses import default_priors
 from copulalik.analyses.copula import correlation
+from copulalik.analyses.copula.spelling import look_up
 from copulalik.analyses.default_priors import Default
 from copulalik.data import Measurements
 from copulalik.populations.checks import ends_of
@@ -40,15 +39,8 @@ def copula_name(given: object, size: int) -> str:
             f"copula is {given!r}, not a name such as 'gumbel'. For a copula of your own, write a "
             "model with Copula(marginals, dependence=...) and observe."
         )
-    spelling = re.sub(r"[\s_-]", "", given.lower())
-    if spelling not in _SPELLINGS:
-        close = difflib.get_close_matches(spelling, _SPELLINGS, 1)
-        hint = f" Did you mean {_SPELLINGS[close[0]]!r}?" if close else ""
-        raise ValueError(
-            f"The copula {given!r} is unknown.{hint} Choose from {', '.join(NAMES)}. The last four "
-            "may be rotated by 90, 180 or 270, as in 'clayton_180'."
-        )
-    name = _SPELLINGS[spelling]
+    rotations = "The last four may be rotated by 90, 180 or 270, as in 'clayton_180'"
+    name = look_up(given, _SPELLINGS, "The copula", f"{', '.join(NAMES)}. {rotations}")
     if size == 1 and name not in (GAUSSIAN, INDEPENDENT):
         raise ValueError(f"copula={given!r} joins two variables or more, but the table has one.")
     if not has_corr(name):

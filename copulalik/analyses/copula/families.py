@@ -1,7 +1,5 @@
 """The marginal families that `fit_copula` knows by name, each with a first guess."""
 
-import difflib
-import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +9,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions.transforms import AffineTransform, ExpTransform
 
 from copulalik.analyses import default_priors
+from copulalik.analyses.copula.spelling import look_up
 from copulalik.analyses.default_priors import Column, Default, location, positive
 from copulalik.populations.marginals.lomax import Lomax
 from copulalik.populations.marginals.ordinal import Ordinal
@@ -201,12 +200,4 @@ def family_name(given: object, variable: str) -> str:
             f"The family of {variable!r} is {given!r}, not a name such as 'gamma'. For "
             "distributions of your own, write a model with Copula and observe."
         )
-    spelling = re.sub(r"[\s_-]", "", given.lower())
-    if spelling not in _SPELLINGS:
-        close = difflib.get_close_matches(spelling, _SPELLINGS, 1)
-        hint = f" Did you mean {_SPELLINGS[close[0]]!r}?" if close else ""
-        raise ValueError(
-            f"Variable {variable!r}: the family {given!r} is unknown.{hint} "
-            f"Choose from {', '.join(FAMILIES)}."
-        )
-    return _SPELLINGS[spelling]
+    return look_up(given, _SPELLINGS, f"Variable {variable!r}: the family", ", ".join(FAMILIES))
