@@ -120,6 +120,7 @@ def pair():
         pytest.param(lambda data: cl.fit_mixture(data, 1), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_every_ready_made_fit_agrees_with_error_bars(fit, pair, tmp_path):
     found, expected = map(fit, pair)
     assert found.converged and "effective samples" in found.summary()

@@ -124,6 +124,7 @@ def test_a_limit_with_an_error_gets_the_value_that_was_not_reported(normal, erro
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_intervals_cover_95_percent_of_hidden_cells():
     hits = []
     for seed in range(8):

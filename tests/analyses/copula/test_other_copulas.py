@@ -83,6 +83,7 @@ def test_conditional(fit):
     assert tau == pytest.approx(fit.params["tau"], abs=0.03)
 
 
+@pytest.mark.slow
 def test_imputation(fit, table):
     filled, gaps = fit.impute(level=0.8), table.missing[:, 1]
     low, middle, high = quantile_of_y(fit, table.value[gaps, 0], np.array([[0.1], [0.5], [0.9]]))

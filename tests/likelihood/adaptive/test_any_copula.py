@@ -47,6 +47,7 @@ def test_three_noisy_variables_about_a_thin_ridge():
     assert_rows(cases.found("Clayton", p, data), ((ahead + behind) / 2, (ahead - behind) / 4e-6))
 
 
+@pytest.mark.slow
 def test_one_noisy_variable_beside_two_with_exact_limits():
     data = cases.table(["vUL", "uVU", "lBV", "mLL", "vmU", "vVV"], 0.5, 4, ratios=(0.1, 1))
     p = cases.parameters("Joe", 0.5)
@@ -56,6 +57,7 @@ def test_one_noisy_variable_beside_two_with_exact_limits():
 @pytest.mark.parametrize(
     "patterns", [cases.every("VULBm", "VULBm"), ["VVV", "VmV", "mVm", "UVV", "LmV"]]
 )
+@pytest.mark.slow
 def test_a_copula_known_by_its_density_gets_limits_and_gaps(patterns):
     data, p = cases.table(patterns, 0.6, 5), cases.parameters("Gumbel", 0.6)
     dependence = copulas.ByDensity(cl.dependence.Gumbel(p[0]))
@@ -102,6 +104,7 @@ def test_correlated_errors_and_a_point_mass():
     np.testing.assert_allclose(found, np.log(expected), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_true_values_and_plans_of_a_mixture():
     data = cases.table(cases.every("vulmV", "vulmV"), 0.6, 6, ratios=(0.1, 1))
     p = cases.parameters("Clayton", 0.6)

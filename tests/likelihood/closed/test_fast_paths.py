@@ -88,15 +88,19 @@ def test_a_hyperplane_keeps_its_digits_far_from_the_origin():
     assert_allclose(np.hstack(fast), np.hstack(general), rtol=1e-12)
 
 
+PAIR = dist.MultivariateNormal(np.zeros(2), np.eye(2))
+
+
 @pytest.mark.parametrize(
-    ("module", "kernel", "population", "error"),
+    ("module", "kernel", "population", "cells"),
     [
-        (base, "log_exact_rows", cl.Copula([dist.Normal(0.0, 1.0)] * 6, np.eye(6)), None),
-        (subspace, "log_hyperplane_rows", cl.Hyperplane([1.0, 1.0], 0.0, 0.3), 0.1),
-        (normal, "log_term", dist.MultivariateNormal(np.zeros(2), np.eye(2)), 0.1),
+        (base, "log_exact_rows", cl.Copula([dist.Normal(0.0, 1.0)] * 6, np.eye(6)), {}),
+        (subspace, "log_hyperplane_rows", cl.Hyperplane([1.0, 1.0], 0.0, 0.3), {"error": 0.1}),
+        (normal, "log_normal_table", PAIR, {"error": 0.1}),
+        (normal, "log_term", PAIR, {"error": 0.1, "upper": [np.inf, 2.0]}),
     ],
 )
-def test_a_users_own_model_reaches_the_kernel(monkeypatch, module, kernel, population, error):
+def test_a_users_own_model_reaches_the_kernel(monkeypatch, module, kernel, population, cells):
     class ReachedError(Exception):
         pass
 
@@ -104,6 +108,9 @@ def test_a_users_own_model_reaches_the_kernel(monkeypatch, module, kernel, popul
         raise ReachedError
 
     monkeypatch.setattr(module, kernel, reached)
-    data = cl.Measurements(np.ones((13, *population.event_shape)), error)
+    value = np.ones((13, *population.event_shape))
+    data = cl.Measurements(
+        np.where(np.isfinite(cells.get("upper", np.inf)), np.nan, value), **cells
+    )
     with pytest.raises(ReachedError):
         numpyro.infer.util.log_density(lambda: cl.observe("x", population, data), (), {}, {})

@@ -94,6 +94,7 @@ def test_the_general_path_agrees_with_the_closed_form_under_correlated_limits():
     np.testing.assert_allclose(cl.log_likelihood(general, data), closed, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_noisy_predictors_under_a_copula():
     xs = [(1.2, 1.2), (-INF, 0.8), (-INF, INF)], [(0.5, 0.5), (-INF, INF)]
     rows = 2 * list(itertools.product(*xs, [(1.5, 1.5), (-INF, 0.5)]))
