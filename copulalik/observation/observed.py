@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from typing import Any, ClassVar
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +37,8 @@ from copulalik.selection.base import SelectionOption, as_selection
 from copulalik.selection.injections import InjectionReport
 from copulalik.selection.selected import Selected
 from copulalik.selection.survey import MOST_TRIES, draw_selected
+
+Report = TypeVar("Report", InjectionReport, SampleReport)
 
 
 class _RowsWithGaps(constraints.Constraint):
@@ -191,15 +194,23 @@ class Observed(dist.Distribution):
 
     def injection_report(self) -> InjectionReport | None:
         """The effective number of injections, and the variance that they add; None without any."""
-        selected = self._selected(self.data)
-        return None if selected is None else selected.report(self.population)
+        with self._own_precision():
+            selected = self._selected(self.data)
+            return None if selected is None else _on_host(selected.report(self.population))
 
     def sample_report(self) -> SampleReport | None:
         """Each object's effective number of samples, and the variance they add; or None."""
         if self.data.draws is None:
             return None
-        selected = self._selected(self.data)
-        return samples.report(self.population, self.data, selected.log_pass if selected else None)
+        with self._own_precision():
+            selected = self._selected(self.data)
+            log_pass = selected.log_pass if selected else None
+            return _on_host(samples.report(self.population, self.data, log_pass))
+
+    def _own_precision(self) -> AbstractContextManager[object]:
+        """A fit's population is in float64, even where the caller's JAX is not."""
+        held = (x for x in jax.tree.leaves(self.population) if isinstance(x, Array))
+        return jax.enable_x64(True) if any(x.dtype == np.float64 for x in held) else nullcontext()
 
     def _warn(self) -> None:
         """Warn if samples or injections are too few. Traced values pass."""
@@ -375,6 +386,11 @@ class Observed(dist.Distribution):
             layout = layout._replace(limited=(True,) * len(data.names))
         fields = {"value": value, "lower": lower, "upper": upper, "layout": layout}
         return data._with(fields), ambiguous
+
+
+def _on_host(report: Report) -> Report:
+    """NumPy's arrays keep their precision outside the context that made them."""
+    return report if is_traced(report) else jax.device_get(report)
 
 
 def same_cells(first: ArrayLike, second: ArrayLike) -> Array:

@@ -178,3 +178,11 @@ def test_the_reports_of_a_fit_need_no_x64():
     )
     with jax.enable_x64(False):
         assert all("variance of 0." in one.note() and one.warning() is None for one in reports)
+
+
+def test_a_float64_population_is_reported_on_in_float64_without_x64():
+    observed = cl.Observed(dist.Normal(*jax.device_put((np.float64(0.3), np.float64(1.2)))), TABLE)
+    expected = observed.sample_report()
+    with jax.enable_x64(False):
+        found = observed.sample_report().effective.min()
+    assert found == expected.effective.min()
