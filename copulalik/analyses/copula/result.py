@@ -53,8 +53,11 @@ class CopulaFit(Fit):
         hidden = {
             n for _, names in self.layout for n in names if n.endswith((".centres", ".levels"))
         }
-        hidden |= {"precision", "tau"} if "corr" in self.params else set()
-        return [name for name in self.params if name not in hidden]
+        return [name for name in self._tabulated() if name not in {*hidden, "precision"}]
+
+    def _tabulated(self) -> list[str]:
+        # τ only restates a correlation, and programs count on the rows of a Gaussian copula.
+        return [name for name in self.params if name != "tau" or "corr" not in self.params]
 
     def _inference_in_words(self) -> str:
         scope = self.inference == "scope"

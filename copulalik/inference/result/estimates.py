@@ -72,5 +72,9 @@ class Estimates:
         """The parameters that summaries list and plots show unasked."""
         return list(self.params)
 
+    def _tabulated(self) -> list[str]:
+        """The parameters that have rows in a DataFrame or a CSV file."""
+        return list(self.params)
+
     def _inference_in_words(self) -> str:
         return _INFERENCE.get(self.inference, self.inference)

@@ -31,7 +31,7 @@ def as_frame(fit: Estimates, level: float) -> "DataFrame":
     import pandas as pd
 
     columns, labels, rows = _columns(fit, level), [], []
-    for name in fit.params:
+    for name in fit._tabulated():
         arrays = [np.asarray(column[name], float) for column in columns.values()]
         for label, index in entries(fit, name):
             labels.append(label)

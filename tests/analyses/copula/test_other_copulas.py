@@ -69,6 +69,12 @@ def test_the_fit_finds_the_truth_and_reports_tau(fit):
     assert "clayton_180 copula" in fit.summary() and "corr" not in fit.params
 
 
+def test_tau_has_a_row_only_where_there_is_no_correlation(fit):
+    gaussian = cl.fit_copula(np.random.default_rng(0).normal(size=(30, 2)), "normal")
+    assert "tau" in fit.to_frame().index and "tau" in gaussian.params
+    assert len(gaussian.to_frame()) == 5
+
+
 def test_conditional(fit):
     x, p = np.array([-1.0, 2.0]), np.array([0.01, 0.5, 0.9])
     given, expected = fit.conditional({"x": x}), quantile_of_y(fit, x, p[:, None])
