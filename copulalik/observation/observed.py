@@ -38,7 +38,7 @@ from copulalik.selection.injections import InjectionReport
 from copulalik.selection.selected import Selected
 from copulalik.selection.survey import MOST_TRIES, draw_selected
 
-Report = TypeVar("Report", InjectionReport, SampleReport)
+Report = TypeVar("Report")
 
 
 class _RowsWithGaps(constraints.Constraint):
