@@ -32,6 +32,7 @@ from copulalik.likelihood.samples import SampleReport, SampleWarning
 from copulalik.likelihood.true_values import TrueValues, membership, true_values
 from copulalik.numerics.rectangle.probability import mvn_logcdf
 from copulalik.observation.convolved import Convolved
+from copulalik.observation.groups import Groups
 from copulalik.observation.log_likelihood import log_likelihood
 from copulalik.observation.observed import Observed, observe
 from copulalik.observation.plan import Plan
@@ -79,6 +80,7 @@ __all__ = [
     "Ellipse",
     "Fit",
     "FitWarning",
+    "Groups",
     "Hyperplane",
     "Imputation",
     "InjectionReport",

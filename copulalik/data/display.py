@@ -7,6 +7,7 @@ import numpy as np
 
 from copulalik._jax.tracing import is_tracer
 from copulalik.data.fields import Table
+from copulalik.data.problems import listed
 
 KINDS = ("measured", "upper", "lower", "interval", "missing")
 _WIDTH = 100  # characters
@@ -32,8 +33,16 @@ def as_text(data: Table) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     widths[len(KINDS) + 1 :] = [0]  # the columns used stay flush left
     lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
-    notes = map(printable, data.origin.notes)
+    notes = map(printable, _notes(data))
     return "\n".join([_title(data), *lines, *notes, *_unused_lines(data.origin.unused)])
+
+
+def _notes(data: Table) -> list[str]:
+    notes = [f"Label {name}: {listed(levels, 8)}." for name, levels in data.ties.labels]
+    if count := len(data.ties.source_sets):
+        sources = f"{count:,} source{'s' * (count > 1)}"
+        notes.append(f"Errors shared between rows: {sources}, on {', '.join(data.ties.shared)}.")
+    return [*notes, *data.origin.notes]
 
 
 def _unused_lines(unused: tuple[str, ...]) -> list[str]:
@@ -65,7 +74,7 @@ def as_html(data: Table) -> str:
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><table><caption>{_title(data)}</caption>'
         f"<thead><tr>{_tagged('th', head)}</tr></thead><tbody>{rows}</tbody></table>"
-        f"{_tagged('p', list(data.origin.notes))}{_unused_html(data.origin.unused)}</div>"
+        f"{_tagged('p', _notes(data))}{_unused_html(data.origin.unused)}</div>"
     )
 
 

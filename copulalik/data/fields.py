@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Shaped
@@ -21,14 +21,15 @@ class Field:
         axes: its shape. Picking variables acts on every axis that is named "variables".
         role: a "position" lies on its variable's axis, and says what was observed. An "error"
             describes the noise, and stays when the cell is blanked or drawn anew. "samples" stand
-            for a whole row, whose value and error are then only their mean and spread.
+            for a whole row, whose value and error are then only their mean and spread. A "tie"
+            joins rows to one another, and has its static part in `Ties`.
         blank: its entry in a cell of which nothing is known.
         optional: whether a table may hold None instead.
         heading: the column that `write` gives it, with {} for the variable.
     """
 
     axes: str
-    role: Literal["position", "error", "weight", "samples"]
+    role: Literal["position", "error", "weight", "samples", "tie"]
     blank: float = 0.0
     optional: bool = False
     heading: str = ""
@@ -61,6 +62,25 @@ class Layout(NamedTuple):
     ordinary: tuple[bool, ...] = ()  # some non-missing cell is not given by samples
 
 
+Level = str | int
+
+
+class Ties(NamedTuple):
+    """What is static about a table's labels and shared errors. Like `Layout`, it crosses `jit`."""
+
+    labels: tuple[tuple[str, tuple[Level, ...]], ...] = ()  # each one's name and levels
+    shared: tuple[str, ...] = ()  # the variables that have shared errors
+    source_sets: tuple[int, ...] = ()  # sources with different numbers move no row in common
+    most_limits: int | None = None  # a bound on the rows with a limit, if one is known
+
+
+def limits_bound(censored: np.ndarray) -> int:
+    """The rows that hold a limit, rounded up so that similar tables share their programs."""
+    count = int(censored.any(-1).sum())
+    step = max(8, 1 << max(count.bit_length() - 2, 0))
+    return -(-count // step) * step
+
+
 class Origin(NamedTuple):
     """Where a table came from. It is for display only, and does not cross `jit`."""
 
@@ -87,9 +107,12 @@ class Table:
     weight = Field("rows", "weight", 1.0, optional=True)
     draws = Field("rows draws variables", "samples", np.nan, optional=True)
     log_prior = Field("rows draws", "samples", optional=True)
+    label_codes = Field("rows labels", "tie", optional=True)
+    systematics = Field("rows variables sources", "tie", optional=True)
 
     names: tuple[str, ...]
     layout: Layout
+    ties = Ties()
     origin = Origin({}, ())
     _index: "Index | None" = None  # the rows' pandas labels, which do not cross `jit` either
 
@@ -140,7 +163,9 @@ PER_CELL = tuple(name for name, field in FIELDS.items() if field.axes == "rows v
 POSITIONS = tuple(name for name, field in FIELDS.items() if field.role == "position")
 ERRORS = tuple(name for name, field in FIELDS.items() if field.role == "error")
 OPTIONAL = tuple(name for name, field in FIELDS.items() if field.optional)
+OF_ROWS = tuple(name for name, field in FIELDS.items() if field.role != "tie")
 
+AnyTable = TypeVar("AnyTable", bound=Table)
 Arrays = dict[str, Shaped[Any, "rows ..."]]  # by field
 
 
@@ -150,9 +175,14 @@ def arrays_of(data: Table, names: Sequence[str] = tuple(FIELDS)) -> Arrays:
 
 
 def arguments_of(data: Table) -> Arrays:
-    """The arrays that build the table again. Beside two-sided bars, `error` is only their mean."""
+    """The arrays that build the rows again, untied. Beside two-sided bars, `error` is derived."""
     derived = () if data.error_minus is None else ("error",)
-    return arrays_of(data, [name for name in FIELDS if name not in derived])
+    return arrays_of(data, [name for name in OF_ROWS if name not in derived])
+
+
+def untied(data: AnyTable) -> AnyTable:
+    """The table without its labels and shared errors."""
+    return data._with({"label_codes": None, "systematics": None, "ties": Ties()})
 
 
 def bars_of(data: Table) -> Arrays:
@@ -189,7 +219,7 @@ def widened(data: Table, count: int) -> Arrays:
 
 def joined(tables: Sequence[Table]) -> Arrays:
     """The arguments of one table with the rows of several, which have the same variables."""
-    each, size = [arrays_of(table) for table in tables], len(tables[0].names)
+    each, size = [arrays_of(table, OF_ROWS) for table in tables], len(tables[0].names)
     held = {name for arrays in each for name in arrays}
     most = max(arrays["draws"].shape[1] if "draws" in arrays else 0 for arrays in each)
 

@@ -10,9 +10,30 @@ import numpy as np
 from jax import Array
 
 from copulalik._jax.tracing import is_tracer
-from copulalik.data import display, float32_check, indexes, samples, transforms, validation
+from copulalik.data import (
+    display,
+    float32_check,
+    indexes,
+    samples,
+    shared_errors,
+    transforms,
+    validation,
+)
+from copulalik.data import labels as labelling
 from copulalik.data.arrays import cells, floats, variable_names
-from copulalik.data.fields import FIELDS, PER_CELL, Layout, Table, arrays_of, blanked, joined
+from copulalik.data.fields import (
+    FIELDS,
+    OF_ROWS,
+    PER_CELL,
+    Layout,
+    Level,
+    Table,
+    Ties,
+    arrays_of,
+    blanked,
+    joined,
+    limits_bound,
+)
 from copulalik.data.inputs import ErrorFill, Numbers
 from copulalik.data.io import writing
 from copulalik.data.problems import DataError, listed
@@ -43,11 +64,18 @@ class Measurements(Table):
         names: one per variable. The default is a DataFrame's columns, or else x1, x2, ...
         draws, log_prior: (N, S, K) posterior samples, padded with NaN, and their (N, S) log prior.
             A row that has any takes its value and error from them. See `from_samples`.
+        labels: columns of text or whole numbers by name, such as `{"host": [...]}`. They sort the
+            rows into categories or groups.
+        shared_cov: by variable, the (N, N) covariance of errors that rows share. It adds to
+            error², and serves up to 2,000 rows.
+        systematics: by variable, how far each of R independent sources of error moves each row
+            at one standard deviation: (N,) or (N, R). A column is one source for all variables.
 
     Attributes:
         measured, censored, missing: (N, K) masks of the cells that hold a value, one bound or
             two, and neither. Each argument is an attribute too.
         sampled: (N,) mask of the rows that are given by samples.
+        systematics: (N, K, R), with any `shared_cov` as further sources.
     """
 
     def __init__(
@@ -64,6 +92,9 @@ class Measurements(Table):
         names: str | Iterable[str] | None = None,
         draws: Numbers | None = None,
         log_prior: Numbers | None = None,
+        labels: labelling.LabelColumns | None = None,
+        shared_cov: shared_errors.ByVariable | None = None,
+        systematics: shared_errors.ByVariable | None = None,
     ) -> None:
         unit = getattr(value, "unit", None)
         index, headings = indexes.index_of(value), None
@@ -123,9 +154,59 @@ class Measurements(Table):
         kinds = noisy, present & ~noisy, self.censored, bracketed, present & (bars[0] != bars[-1])
         masks = *kinds, float32_check.beyond_float32(self), present & ~sampled
         fields["layout"] = Layout(*(tuple(np.any(mask, 0).ravel().tolist()) for mask in masks))
+        shifts = shared_errors.checked(systematics, shared_cov, names, len(value), index)
+        fields.update(self._tied(labelling.checked(labels, len(value), index), shifts))
         for array in arrays_of(self).values():
             # An edit in place would bypass the checks and leave the layout stale.
             array.flags.writeable = False
+
+    def _tied(self, labels: Mapping[str, labelling.Label], shifts: np.ndarray | None) -> dict:
+        """The attributes that hold these labels and shared errors."""
+        if not labels and shifts is None:
+            return {}
+        if shifts is not None and self.draws is not None:
+            raise DataError("Posterior samples hold their own errors, so they cannot share any.")
+        ties = Ties(tuple((n, own.levels) for n, own in labels.items()))
+        ties = ties._replace(most_limits=limits_bound(self.censored))
+        if shifts is not None:
+            moved = tuple(n for n, used in zip(self.names, shifts.any((0, 2)), strict=True) if used)
+            ties = ties._replace(shared=moved, source_sets=shared_errors.source_sets(shifts))
+        codes = [own.codes for own in labels.values()]
+        stacked = np.stack(codes, 1).astype(np.int32) if codes else None
+        return {"label_codes": stacked, "systematics": shifts, "ties": ties}
+
+    @property
+    def labels(self) -> dict[str, np.ndarray]:
+        """Each row's labels, by name. Inside a model, use `codes` and `levels`."""
+        return {name: own.entries() for name, own in labelling.labels_of(self).items()}
+
+    def levels(self, name: str) -> tuple[Level, ...]:
+        """The distinct entries of a label, in order. Picking rows does not change them.
+
+        Args:
+            name: of the label.
+        """
+        return labelling.label_of(self, name).levels
+
+    def codes(self, name: str) -> np.ndarray:
+        """Each row's position among the `levels`, (N,), with which to index a parameter.
+
+        Args:
+            name: of the label.
+        """
+        return labelling.label_of(self, name).codes
+
+    def with_zero_points(
+        self, name: str, error: float | Mapping[Level, float], *, by: str | None = None
+    ) -> "Measurements":
+        """A copy in which the rows of each instrument, say, share an offset of known size.
+
+        Args:
+            name: the variable that is offset.
+            error: the offsets' standard deviation, or a dict by label. Other labels get none.
+            by: the label whose rows share an offset. By default all rows share one.
+        """
+        return self.replace(systematics=shared_errors.with_zero_points(self, name, error, by))
 
     @classmethod
     def from_samples(
@@ -171,7 +252,13 @@ class Measurements(Table):
                 f"One table has {listed(names)} and another {listed(others[0])}. Give them the "
                 "same variables, with gaps for any that were not measured."
             )
-        return cls(**joined([table.select(*names) for table in tables]), names=names)
+        if any(table.ties.shared for table in tables):
+            raise DataError(
+                "Tables with shared errors cannot be joined, since they do not say what they share "
+                "with each other. Join them first, and then add the shared errors."
+            )
+        fields = joined([table.select(*names) for table in tables])
+        return cls(**fields, names=names, labels=labelling.joined(tables))
 
     def counts(self) -> dict[str, dict[str, int]]:
         """For each variable, its "measured", "upper", "lower", "interval" and "missing" cells."""
@@ -192,7 +279,11 @@ class Measurements(Table):
             raise IndexError(f"Rows are picked by a one-dimensional index, not {rows.shape}.")
         leaves = jax.tree.map(lambda a: (jnp.asarray(a) if traced else a)[rows], arrays_of(self))
         index = None if traced or self._index is None else self._index[rows]
-        return self._with({**leaves, "_index": index})
+        picked = self._with({**leaves, "_index": index})
+        if self.ties.most_limits is None:
+            return picked
+        bound = None if is_tracer(censored := picked.censored) else limits_bound(censored)
+        return picked._with({"ties": self.ties._replace(most_limits=bound)})
 
     def select(self, *names: str) -> "Measurements":
         """A table of some of the variables.
@@ -207,15 +298,24 @@ class Measurements(Table):
                 fields[key] = fields[key][(..., picked, *[slice(None)] * (-1 - axis))]
         fields["names"] = variable_names(names, len(names))
         fields["layout"] = Layout(*(tuple(kind[k] for k in picked) for kind in self.layout))
+        shared = tuple(name for name in names if name in self.ties.shared)
+        fields["ties"] = self.ties._replace(shared=shared)
+        if not shared:
+            fields.update(systematics=None, ties=fields["ties"]._replace(source_sets=()))
         return self._with(fields)
 
     def replace(self, **fields: Any) -> "Measurements":
         """A copy with other constructor arguments, checked again and with a fresh layout.
 
         Args:
-            **fields: arguments of `Measurements`. A new `error` replaces two-sided bars too.
+            **fields: arguments of `Measurements`. A new `error` replaces two-sided bars too, and
+                `shared_cov` or `systematics` replaces all shared errors.
         """
-        kept = {key: getattr(self, key) for key in (*FIELDS, "names")}
+        kept = {key: getattr(self, key) for key in (*OF_ROWS, "names")}
+        kept["labels"] = labelling.labels_of(self)
+        if self.ties.shared and "shared_cov" not in fields:
+            names = variable_names(fields.get("names", self.names), len(self.names))
+            kept["systematics"] = dict(zip(names, np.moveaxis(self.systematics, 1, 0), strict=True))
         if "error" in fields:
             kept.update(error_minus=None, error_plus=None)
         if any({**kept, **fields}[side] is not None for side in ("error_minus", "error_plus")):
@@ -224,6 +324,10 @@ class Measurements(Table):
         if self._index is None:
             indexes.check_positional(**labelled)
         fields |= {key: indexes.by_row(part, self._index, key) for key, part in labelled.items()}
+        for key in {"labels", "systematics"} & fields.keys():
+            if hasattr(fields[key], "items"):
+                pairs = fields[key].items()
+                fields[key] = {n: indexes.by_row(part, self._index, key) for n, part in pairs}
         if "names" not in fields and hasattr(fields.get("value"), "columns"):
             fields["value"] = indexes.by_variable(fields["value"], "value", self.names)
         copy = Measurements(**{**kept, **fields})
@@ -310,13 +414,14 @@ class Measurements(Table):
     def tree_flatten_with_keys(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, Array]], tuple]:
         """The arrays and the static part, for JAX's pytree protocol."""
         leaves = [(jax.tree_util.GetAttrKey(key), getattr(self, key)) for key in FIELDS]
-        return leaves, (self.names, self.layout)
+        return leaves, (self.names, self.layout, self.ties)
 
     @classmethod
     def tree_unflatten(cls, static: tuple, leaves: Iterable[Array]) -> "Measurements":
         """The table again from those, unchecked, since JAX may pass tracers."""
         data = object.__new__(cls)
         vars(data).update(zip(FIELDS, leaves, strict=True), names=static[0], layout=static[1])
+        vars(data)["ties"] = static[2]
         return data
 
 
@@ -330,7 +435,7 @@ def _with_rows(given: Mapping[str, object], shape: tuple[int, ...]) -> dict[str,
 
 
 def _is_column(key: str, part: object) -> bool:
-    whole_rows = key in FIELDS and key not in PER_CELL
+    whole_rows = key in OF_ROWS and key not in PER_CELL
     return whole_rows and indexes.is_pandas(part) and part.ndim == 1
 
 

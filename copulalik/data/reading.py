@@ -20,6 +20,8 @@ def read(
     check_sentinels: bool = True,
     decimal: str | None = None,
     ignore: str | Iterable[str] = (),
+    labels: str | Iterable[str] = (),
+    where: str | None = None,
     **options: object,
 ) -> Measurements:
     """Read values, errors, limits and gaps from a table. Print the result to see what was used.
@@ -46,6 +48,9 @@ def read(
         check_sentinels: whether to stop at numbers such as -999 that look like markers.
         decimal: "." or ",", where the file leaves it open.
         ignore: columns to leave out, so that they are neither read nor asked about.
+        labels: columns of text or whole numbers that sort the rows into categories or groups.
+        where: the rows to keep, as comparisons joined with and/or: "z < 0.1 and type == 'E'". A
+            comparison with a gap fails. The text is never run as code.
         **options: for files, `delimiter`, `encoding`, `comment` ("#"), `header` (its line, or the
             names if there is none), `skip_lines` (numbered from 1), `sheet` (or FITS extension),
             `format` (an astropy text format), `readme` (of a CDS table) and `max_bytes` (500 MB).
@@ -67,6 +72,8 @@ def read(
         check_sentinels=check_sentinels,
         decimal=decimal,
         ignore=ignore,
+        labels=labels,
+        where=where,
     )
     source = source.to_frame() if isinstance(source, Measurements) else source
     return interpret(source, request, options, Measurements)

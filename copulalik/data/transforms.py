@@ -5,6 +5,7 @@ from numbers import Real
 
 import numpy as np
 
+from copulalik.data import shared_errors
 from copulalik.data.fields import Table
 from copulalik.data.inputs import ErrorFill
 from copulalik.data.problems import DataError, listed, refuse, rows_of, warn
@@ -13,7 +14,7 @@ from copulalik.data.problems import DataError, listed, refuse, rows_of, warn
 _LINEAR_UP_TO = 0.5
 
 
-def logarithm(data: Table, names: Sequence[str], base: float, errors: str) -> dict[str, np.ndarray]:
+def logarithm(data: Table, names: Sequence[str], base: float, errors: str) -> dict[str, object]:
     """The constructor arguments that change when the named variables become logarithms."""
     if errors not in ("linear", "asymmetric"):
         raise DataError(f'errors={errors!r} is unknown. Choose "linear" or "asymmetric".')
@@ -51,7 +52,10 @@ def logarithm(data: Table, names: Sequence[str], base: float, errors: str) -> di
                 'value, so that of the logarithm is rough. Pass errors="asymmetric", or better, '
                 "fit the variable as it is with a family such as the lognormal."
             )
+        slopes = np.where(chosen, np.where(size > 0, 1 / (size * np.log(base)), 0.0), 1.0)
+        shared = shared_errors.by_variable(data).items()
         return {
+            "systematics": {n: s * slopes[:, [data.names.index(n)]] for n, s in shared},
             "value": np.where(chosen, log(value), value),
             "lower": np.where(chosen, log(np.maximum(lower, 0)), lower),
             "upper": np.where(chosen, log(upper), upper),

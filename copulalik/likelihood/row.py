@@ -15,6 +15,7 @@ from copulalik._jax.compiling import compiler_options
 from copulalik._jax.sharding import local
 from copulalik._jax.tracing import is_outermost
 from copulalik.data.measurements import Measurements
+from copulalik.data.shared_errors import require_independent
 from copulalik.likelihood.cells.cell import Cell, cells_of
 from copulalik.likelihood.cells.kernel import Noise
 from copulalik.likelihood.cells.noise import Opaque
@@ -78,6 +79,7 @@ def varies(tree: PyTree) -> bool:
 
 def rows_of(data: Measurements, noises: tuple[Noise, ...]) -> Row:
     """The whole table as a `Row` of `PerRow` leaves. A row of samples is a row of gaps."""
+    require_independent(data, "this")
     data = without_samples(data)
     correlated = data.error_corr is not None and sum(data.layout.noisy) > 1
     arrays = cells_of(data), as_float(data.error_corr) if correlated else None

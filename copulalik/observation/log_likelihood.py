@@ -16,6 +16,7 @@ from copulalik.likelihood.forms.conversion import form_of
 from copulalik.likelihood.row import Settings, rows_of
 from copulalik.likelihood.support import check_support
 from copulalik.likelihood.table import check_arguments, log_rows, resolve
+from copulalik.observation.groups import Groups
 from copulalik.observation.observed import Observed
 from copulalik.observation.plan import Plan, opened
 from copulalik.selection.base import SelectionOption
@@ -40,10 +41,12 @@ def log_likelihood(
     accuracy: int = 1,
     variables: str | Sequence[str] | None = None,
     given: str | Sequence[str] | None = None,
+    groups: Groups | None = None,
 ) -> Float[Array, " rows"]:
     """The log likelihood of each row of `data`, times its weight: an (N,) array.
 
     A measured cell contributes a density, a censored one a probability, a missing one nothing.
+    Rows that groups or shared errors tie together have one term, which the first of them holds.
 
     Args:
         population: the distribution of the true values. Parameters may differ from row to row.
@@ -60,17 +63,19 @@ def log_likelihood(
         accuracy: 1, 2, 3, ...; each step makes every quadrature rule finer.
         variables: use only these variables; the rest are integrated out (Feldmann, eq. 15).
         given: condition on the cells of these variables (Feldmann, eq. 17).
+        groups: effects that the rows of a group share; see `Groups`.
     """
     data, noise, selection, nodes = opened(data, noise, selection)
     check_arguments(population, data, method, accuracy)
-    if data.draws is not None:
+    if data.draws is not None or data.ties.shared or groups is not None:
         if variables is not None or given is not None:
+            what = "Tied rows" if data.draws is None else "Posterior samples"
             raise ValueError(
-                "Posterior samples hold all their variables jointly, so `variables` and `given` do "
+                f"{what} hold all their variables jointly, so `variables` and `given` do "
                 "not apply. Use data.select(...) with a population of those variables."
             )
         options = {"method": method, "noise": noise, "selection": selection, "accuracy": accuracy}
-        observed = Observed(population, data, **options).with_nodes(nodes)  # type: ignore[arg-type]
+        observed = Observed(population, data, groups=groups, **options).with_nodes(nodes)  # type: ignore[arg-type]
         observed.check_rows()
         observed._warn()
         return observed.log_prob(observed.data.value)

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 from numpyro.distributions import constraints
 
+from copulalik.data.fields import untied
 from copulalik.data.float32_check import check_precision
 from copulalik.data.measurements import Measurements
 from copulalik.data.problems import rows_of as in_rows
@@ -28,34 +29,25 @@ from copulalik.likelihood.row import Row, Settings, rows_of
 from copulalik.likelihood.samples import SampleReport, SampleWarning
 from copulalik.likelihood.support import check_support
 from copulalik.likelihood.table import FEW, check_arguments, log_rows, resolve, s_obstacle
+from copulalik.likelihood.tied.effects import Effects
 from copulalik.likelihood.true_values import TrueValues, membership, true_values
 from copulalik.numerics.logspace import as_float
+from copulalik.observation.groups import Groups
 from copulalik.observation.plan import Plan, opened
 from copulalik.observation.predicting import predicting
+from copulalik.observation.support import RowsWithGaps
+from copulalik.observation.tied import Tied
 from copulalik.populations.checks import concrete, is_traced
-from copulalik.selection.base import SelectionOption, as_selection
+from copulalik.selection.base import Selection, SelectionOption, as_selection
 from copulalik.selection.injections import InjectionReport
 from copulalik.selection.selected import Selected
 from copulalik.selection.survey import MOST_TRIES, draw_selected
 
 Report = TypeVar("Report")
-
-
-class _RowsWithGaps(constraints.Constraint):
-    """Vectors of real numbers, with NaN for a limit or a gap."""
-
-    event_dim = 1
-
-    def __call__(self, x: ArrayLike) -> Array:
-        return ~jnp.isinf(x).any(-1)
-
-    def feasible_like(self, prototype: ArrayLike) -> Array:
-        """What a mask puts in the rows that it drops. `Observed` reads it as a gap."""
-        prototype = as_float(prototype)
-        return jnp.full_like(prototype, jnp.finfo(prototype.dtype).max)
-
-    def tree_flatten(self) -> tuple[tuple[()], tuple[tuple[()], dict[str, object]]]:
-        return (), ((), {})
+TIED_MASK = (
+    "Groups or shared errors tie the rows together, so a mask or a scale cannot pick among them. "
+    "Give the table weights instead."
+)
 
 
 class Observed(dist.Distribution):
@@ -68,13 +60,13 @@ class Observed(dist.Distribution):
     Under a selection each row is drawn until it passes; one that never does is left infinite.
 
     Args:
-        population, data, method, noise, selection, accuracy: as in `log_likelihood`.
+        population, data, method, noise, selection, accuracy, groups: as in `log_likelihood`.
         censor_below, censor_above: the thresholds of draws, in place of those that the table shows:
             one number, one for each variable or one for each cell, with NaN for none.
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
-    support = _RowsWithGaps()
+    support = RowsWithGaps()
     pytree_data_fields = (
         "population",
         "data",
@@ -82,6 +74,7 @@ class Observed(dist.Distribution):
         "selection",
         "censor_below",
         "censor_above",
+        "groups",
         "nodes",
     )
     pytree_aux_fields = ("method", "accuracy", "closed_form", "integrals", "automatic")
@@ -97,6 +90,7 @@ class Observed(dist.Distribution):
         accuracy: int = 1,
         censor_below: ArrayLike | None = None,
         censor_above: ArrayLike | None = None,
+        groups: Groups | None = None,
         validate_args: bool | None = None,
     ) -> None:
         data, noise, selection, self.nodes = opened(data, noise, selection)
@@ -104,13 +98,13 @@ class Observed(dist.Distribution):
         data, self.noise = with_noise(data, noise)
         # NumPyro builds the model at arbitrary parameters, where a moving support may miss.
         check_support(population, data, fixed_only=True)
-        self.population, self.data = population, data
+        self.population, self.data, self.groups = population, data, groups
         self.censor_below = in_table_order(data, censor_below, "censor_below")
         self.censor_above = in_table_order(data, censor_above, "censor_above")
         self.selection = None if selection is None else as_selection(selection)
         form, self.closed_form = form_of(population, len(data)), sum(data.layout.limited) < 2
         if (selected := self._selected(data)) is None:
-            table = rows_of(data, self.noise)
+            table = rows_of(untied(data), self.noise)
             self.method, self.integrals = resolve(method, form, table), form.integrals(table)
         else:
             self.method, self.integrals = selected.resolve(method, form)
@@ -121,6 +115,9 @@ class Observed(dist.Distribution):
         self.closed_form &= self.integrals == 0
         if not samples.has_ordinary_rows(data):
             self.integrals, self.closed_form = 0, selected is None or selected.closed_form
+        if tied := self._tied(data):
+            self.closed_form, self.automatic, self.nodes = tied.closed_form, False, TableNodes()
+            jax.eval_shape(lambda: tied.drawn(jax.random.key(0))[1])  # it checks the selection
         super().__init__((len(data),), (len(data.names),), validate_args=validate_args)
 
     def replace(self, **changes: Any) -> "Observed":
@@ -146,13 +143,36 @@ class Observed(dist.Distribution):
         return new
 
     @property
+    def is_tied(self) -> bool:
+        """Whether groups or shared errors tie rows to one another."""
+        return self.groups is not None or bool(self.data.ties.shared)
+
+    def effects(self) -> tuple[Array, Array]:
+        """The posterior mean (G, size) and covariance of each group's standard normal effects."""
+        if self.groups is None:
+            raise ValueError("There are no groups. Pass groups= to observe.")
+        with self._own_precision():
+            return _on_host(self._effects(self.data).moments())
+
+    def mask(self, mask: ArrayLike) -> dist.Distribution:
+        """NumPyro's mask, which for tied rows must treat them all alike.
+
+        Args:
+            mask: true for the rows that count.
+        """
+        if self.is_tied and jnp.ndim(mask):
+            raise ValueError(TIED_MASK)
+        return super().mask(mask)  # type: ignore[arg-type]
+
+    @property
     def counts_on_plan(self) -> bool:
         """Whether "auto" chose the exact integral only because a plan could serve."""
         return self.automatic and self.method == "exact" and self.integrals > FEW
 
     def integrands(self) -> dict[str, tuple[Form, Row]]:
         """What a plan would integrate, by the field of `TableNodes` that takes its nodes."""
-        if self.method != "exact" or self.closed_form or not samples.has_ordinary_rows(self.data):
+        unplanned = self.method != "exact" or self.closed_form or self.is_tied
+        if unplanned or not samples.has_ordinary_rows(self.data):
             return {}
         form, selected = form_of(self.population, len(self.data)), self._selected(self.data)
         tables = selected.integrands() if selected else (rows_of(self.data, self.noise), None)
@@ -226,6 +246,11 @@ class Observed(dist.Distribution):
         Args:
             purpose: what it is wanted for, to name in the error if limits cannot express it.
         """
+        if self.is_tied:
+            raise ValueError(
+                f"Groups or shared errors tie the rows together, so {purpose} is not available row "
+                "by row. A fit by regress has its own true_values, which allows for them."
+            )
         selected = self._selected(self.data)
         return self.data if selected is None else selected.narrowed(purpose)
 
@@ -263,7 +288,10 @@ class Observed(dist.Distribution):
         )
 
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
-        """Each row's weighted log likelihood, had the table held `value`."""
+        """Each row's weighted log likelihood, had the table held `value`.
+
+        Rows that are tied together have one term, which the first of them holds.
+        """
         check_precision(self.data)  # a fit makes its Observed in float64, whatever is active
         if value is self.data.value:
             return self._log_rows(self.data)
@@ -320,10 +348,25 @@ class Observed(dist.Distribution):
         return self.data.replace(value=data.value, lower=data.lower, upper=data.upper)
 
     def _selected(self, data: Measurements) -> Selected | None:
-        return None if self.selection is None else Selected(self.selection, data, self.noise)
+        if self.selection is None:
+            return None
+        return Selected(self.selection, untied(data) if data.ties.shared else data, self.noise)
+
+    def _tied(self, data: Measurements) -> Tied | None:
+        if not self.is_tied:
+            return None
+        return Tied(self.population, data, self.noise, self.selection, self.groups)
+
+    def _effects(self, data: Measurements) -> Effects:
+        tied = self._tied(data)
+        assert tied is not None
+        return tied.effects(self._log_independent, self.accuracy)
 
     def _log_total(self) -> Array:
         """The sum of `log_prob` at the table's own values. Only its first derivative is valid."""
+        if self.is_tied:
+            found = self._effects(self.data)
+            return found.log_sets.sum() + found.log_free.sum()
         total = None
         plain = self.selection is None and self.data.draws is None
         if plain and not any(self.data.layout.noisy):  # spares tracing the form
@@ -331,21 +374,29 @@ class Observed(dist.Distribution):
         return self.log_prob(self.data.value).sum() if total is None else total
 
     def _log_rows(self, data: Measurements) -> Array:
+        if tied := self._tied(data):
+            return tied.log_rows(self._effects(data))
         if data.draws is None:
-            return self._log_ordinary(data)
+            return self._log_independent(self.population, data, self.selection)
         selected = self._selected(data)
         values = samples.log_rows(self.population, data, selected.log_pass if selected else None)
         weight = data.sampled * (1.0 if data.weight is None else as_float(data.weight))
         values = weight * jnp.where(weight == 0, 0.0, values - self.log_selection())
-        return values + self._log_ordinary(data) if samples.has_ordinary_rows(data) else values
+        if not samples.has_ordinary_rows(data):
+            return values
+        return values + self._log_independent(self.population, data, self.selection)
 
-    def _log_ordinary(self, data: Measurements) -> Array:
+    def _log_independent(
+        self, population: dist.Distribution, data: Measurements, selection: Selection | None
+    ) -> Array:
+        """Of the rows that are not given by samples."""
         settings = Settings(self.method, self.accuracy)
-        if (selected := self._selected(data)) is None:
-            form, data = form_of(self.population, len(data)), samples.without_samples(data)
+        if selection is None:
+            form, data = form_of(population, len(data)), samples.without_samples(data)
             return log_rows(settings, form, data, self.noise, self.nodes.cells)
-        values = selected.log_rows(settings, self.population, self.nodes)
-        selected.explain(values, self.population)
+        selected = Selected(selection, data, self.noise)
+        values = selected.log_rows(settings, population, self.nodes)
+        selected.explain(values, population)
         return values
 
     def _refuse_samples(self) -> None:
@@ -361,15 +412,32 @@ class Observed(dist.Distribution):
     def _draw(self, key: Array, sample_shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
         check_precision(self.data)
         self._refuse_samples()
-        model = self.population, self.data, self.noise
-        if self.selection is None:
-            measured = draw_measured(key, *model, sample_shape)[1]
+        if tied := self._tied(self.data):
+
+            def draw(keys: Array) -> Array:
+                rows, shift = tied.drawn(keys[0])
+                return self._measured(keys[1], *rows, ()) + shift
+
+            keys = jax.random.split(key, (int(np.prod(sample_shape)), 2))
+            measured = jax.lax.map(draw, keys).reshape(*sample_shape, *self.data.value.shape)
         else:
-            measured = draw_selected(key, *model, self.selection, sample_shape)
+            measured = self._measured(key, self.population, self.data, self.selection, sample_shape)
         lower, upper = self._censoring().bounds(self.data, measured)
         hidden = self.data.missing | jnp.isfinite(lower) | jnp.isfinite(upper)
         hidden &= ~jnp.isinf(measured)
         return jnp.where(hidden, jnp.nan, measured), lower, upper
+
+    def _measured(
+        self,
+        key: Array,
+        population: dist.Distribution,
+        data: Measurements,
+        selection: Selection | None,
+        sample_shape: tuple[int, ...],
+    ) -> Array:
+        if selection is None:
+            return draw_measured(key, population, data, self.noise, sample_shape)[1]
+        return draw_selected(key, population, data, self.noise, selection, sample_shape)
 
     def _holding(self, value: Array) -> tuple[Measurements, Array]:
         """The table with other values, and the cells whose NaN could be either limit."""
@@ -385,6 +453,7 @@ class Observed(dist.Distribution):
         if self.censor_below is not None or self.censor_above is not None:
             layout = layout._replace(limited=(True,) * len(data.names))
         fields = {"value": value, "lower": lower, "upper": upper, "layout": layout}
+        fields["ties"] = data.ties._replace(most_limits=None)
         return data._with(fields), ambiguous
 
 
@@ -408,7 +477,7 @@ def observe(
     Args:
         name: of the sample site.
         population, data: as in `log_likelihood`.
-        **options: further arguments of `Observed`, such as `noise` or `selection`.
+        **options: further arguments of `Observed`, such as `noise`, `selection` or `groups`.
     """
     observed = Observed(population, data, **options)
     return numpyro.sample(name, observed, obs=None if predicting() else observed.data.value)

@@ -65,6 +65,8 @@ def plan(
     def result(nodes: TableNodes, reason: str | None = None) -> Plan:
         return Plan(observed.data, observed.noise, observed.selection, nodes, reason)
 
+    if observed.is_tied:
+        return result(TableNodes(), "the rows share errors")
     if not (integrands := observed.integrands()):
         table = rows_of(observed.data, observed.noise)
         form = form_of(population, len(observed.data)).as_copulas(table)

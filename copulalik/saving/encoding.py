@@ -10,7 +10,9 @@ import jax
 import numpy as np
 
 from copulalik._jax.programs import is_numeric_array
+from copulalik.data import shared_errors
 from copulalik.data.fields import Origin, arguments_of
+from copulalik.data.labels import labels_of
 from copulalik.data.measurements import Measurements
 from copulalik.saving import names
 from copulalik.saving.archive import Json
@@ -62,6 +64,8 @@ class Encoder:
             return {"dict": [[self(key), self(item)] for key, item in value.items()]}
         if isinstance(value, Measurements):
             fields = {**arguments_of(value), "names": value.names, "origin": tuple(value.origin)}
+            ties = {"labels": labels_of(value), "systematics": shared_errors.by_variable(value)}
+            fields |= {key: part for key, part in ties.items() if part}
             return {"measurements": self.fields(fields)}
         if any(value is kind for kind in (float, np.float32, np.float64)) or (
             isinstance(value, np.dtype | type(jax.numpy.float32))

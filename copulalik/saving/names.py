@@ -22,6 +22,7 @@ from copulalik.analyses.regression import model as regression_model
 from copulalik.analyses.regression.result import RegressionFit
 from copulalik.analyses.relation import model as relation_model
 from copulalik.analyses.relation.fitting import RelationFit
+from copulalik.data.labels import Label
 from copulalik.inference.errors.bootstrap import Bootstrap
 from copulalik.inference.objective import Objective
 from copulalik.inference.planning.report import PlanReport, Recipe
@@ -31,6 +32,7 @@ from copulalik.inference.reweighting import reselected
 from copulalik.likelihood.cells.counts import Counts
 from copulalik.likelihood.cells.noise import LinearNoise, LogNormalNoise, ProportionalNoise
 from copulalik.observation.convolved import Convolved
+from copulalik.observation.groups import Groups
 from copulalik.observation.observed import Observed
 from copulalik.observation.plan import Plan
 from copulalik.populations.copula import Copula
@@ -73,6 +75,7 @@ RECORDS: dict[str, type] = {
     "copula.empirical": Empirical,
     "copula.knowledge": CorrelationConstraints,
     "criterion": Objective,
+    "label": Label,
     "plan.recipe": Recipe,
     "plan.report": PlanReport,
     "regression.design": design.RegressionDesign,
@@ -107,6 +110,7 @@ _PUBLIC = (
     Copula,
     Counts,
     Frank,
+    Groups,
     Gumbel,
     Joe,
     Ordinal,

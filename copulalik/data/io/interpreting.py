@@ -10,7 +10,7 @@ import numpy as np
 
 from copulalik.data.arrays import variable_names
 from copulalik.data.fields import Origin, Table
-from copulalik.data.indexes import index_of
+from copulalik.data.indexes import by_row, index_of
 from copulalik.data.inputs import ColumnOrNumber, ErrorCorr, ErrorFill, Missing, Numbers
 from copulalik.data.io.cells.contents import could_be_written, spoiled_numbers
 from copulalik.data.io.cells.parsing import CellReader
@@ -21,6 +21,8 @@ from copulalik.data.io.columns.roles import ERRORS, PREFERENCES, Roles, checked_
 from copulalik.data.io.columns.variable import Assembly, Variable
 from copulalik.data.io.raw_table import RawTable, key
 from copulalik.data.io.sources.loading import open_table
+from copulalik.data.io.ties import read_ties
+from copulalik.data.io.where import rows_where
 from copulalik.data.problems import DataError, listed, warn
 from copulalik.data.transforms import filled, per_variable
 
@@ -43,6 +45,8 @@ class Request(NamedTuple):
     check_sentinels: bool = True
     decimal: str | None = None
     ignore: str | Iterable[str] = ()
+    labels: str | Iterable[str] = ()
+    where: str | None = None
 
 
 def interpret(
@@ -54,7 +58,12 @@ def interpret(
     prefer, ignore = request.prefer, request.ignore
     if prefer not in (None, *PREFERENCES):
         raise DataError(f'prefer={prefer!r} is unknown. Choose "value", "limit" or "interval".')
-    whole = open_table(source, options)
+    whole, index = open_table(source, options), index_of(source)
+    if request.where is not None:
+        rows = rows_where(request.where, CellReader(whole, request.missing, request.decimal))
+        if np.shape(weight) == rows.shape:  # type: ignore[arg-type]
+            weight = np.asanyarray(by_row(weight, index, "weight"))[rows]
+        whole, index = _picked(whole, rows, request.where), index if index is None else index[rows]
     table = _without(whole, [ignore] if isinstance(ignore, str) else ignore)
     if table.recipe and columns is None:
         columns, check_sentinels = table.recipe.get("columns"), False
@@ -68,6 +77,9 @@ def interpret(
     taken = [table.find(weight)] if isinstance(weight, str) else []
     given = error_corr.values() if isinstance(error_corr, Mapping) else [error_corr]
     taken += [table.find(column) for column in given if isinstance(column, str)]
+    labels = [request.labels] if isinstance(request.labels, str) else request.labels
+    ties, tying = read_ties(reader, labels)
+    taken += tying
     bare = variables is None and not columns
     # Each column of a file from `write` is a variable, unless a settled convention names it.
     is_file = isinstance(source, str | os.PathLike) or hasattr(source, "read")
@@ -105,6 +117,8 @@ def interpret(
         error_corr=_matrices(pairs, names, reader),
         weight=reader.numbers(taken[0]) if isinstance(weight, str) else weight,
         names=names,
+        labels=ties["labels"],
+        systematics={name: shifts for name, shifts in ties["systematics"].items() if name in names},
     )
     used = {column for mapping in roles.values() for column in columns_of(mapping)}
     used.update(taken, (column for column in pairs.values() if isinstance(column, str)))
@@ -122,7 +136,16 @@ def interpret(
     notes += [f"Weights: {taken[0]}."] if isinstance(weight, str) else []
     unused = tuple(column for column in whole.columns if column not in used)
     origin = Origin({n: _describe(roles[n]) for n in names}, (*table.notes, *notes), unused)
-    return data._with({"origin": origin, "_index": index_of(source)})
+    return data._with({"origin": origin, "_index": index})
+
+
+def _picked(table: RawTable, rows: np.ndarray, condition: str) -> RawTable:
+    return replace(
+        table,
+        columns={name: column[rows] for name, column in table.columns.items()},
+        lines=None if table.lines is None else table.lines[rows],
+        notes=[*table.notes, f"{rows.sum()} of {len(rows)} rows meet {condition}."],
+    )
 
 
 def _without(table: RawTable, ignore: Iterable[str]) -> RawTable:

@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from copulalik.data.fields import FIELDS, PER_CELL, Table, arguments_of
+from copulalik.data.fields import FIELDS, OF_ROWS, PER_CELL, Table, arguments_of
+from copulalik.data.io import ties
 from copulalik.data.io.columns.conventions import WEIGHT
 from copulalik.data.io.interpreting import Request, interpret
 from copulalik.data.io.raw_table import RECIPE
@@ -94,7 +95,8 @@ def _faithful(
     """The plainest form that reads back unchanged, with `build` as the table's constructor.
 
     Usual names need nothing but the column conventions. Names such as "x" beside "e_x", or a real
-    value of -999, also need a recipe, and the oddest names get neutral headings.
+    value of -999, also need a recipe, as do labels and shared errors. The oddest names get neutral
+    headings.
     """
     if len(data) == 0:
         raise DataError("There are no rows to write.")
@@ -107,9 +109,10 @@ def _faithful(
     neutral = [f"v{k + 1}" for k in range(len(data.names))]
     # A spreadsheet would run a heading that starts like a formula.
     if not any(name.lstrip()[0] in "=+-@" for name in data.names):
-        for with_recipe in (False, True):
+        for with_recipe in (True,) if data.ties.labels or data.ties.shared else (False, True):
             with warnings.catch_warnings(), suppress(DataError, DataWarning, UnicodeError):
                 warnings.simplefilter("error", DataWarning)
+                warnings.filterwarnings("ignore", "Label .* differ only in case")
                 stored = store(_frame(data, data.names, with_recipe))
                 if _same(interpret(stored, Request(), {"max_bytes": 2**62}, build), data):
                     return stored
@@ -136,7 +139,8 @@ def _frame(data: Table, labels: Sequence[str], with_recipe: bool) -> "DataFrame"
             recipe["error_corr"].append([data.names[i], data.names[j], heading])
     if data.weight is not None:
         columns[WEIGHT], recipe["weight"] = np.asarray(data.weight, np.float64), WEIGHT
-    frame = pd.DataFrame(columns)
+    tied, about = ties.columns_of(data, labels, spelled_out=labels is data.names)
+    frame, recipe = pd.DataFrame(columns | tied), recipe | about
     if with_recipe:
         frame.attrs[RECIPE] = recipe
     return frame
@@ -150,11 +154,11 @@ def _as_text(frame: "DataFrame", separator: str) -> io.BytesIO:
 
 
 def _same(a: Table, b: Table) -> bool:
-    for field in FIELDS.keys() - ({"error_corr"} if len(b.names) == 1 else set()):
+    for field in {*OF_ROWS} - ({"error_corr"} if len(b.names) == 1 else set()):
         first, second = getattr(a, field), getattr(b, field)
         if first is None or second is None:
             if first is not second:
                 return False
         elif not np.array_equal(first, second, equal_nan=True):
             return False
-    return a.names == b.names
+    return a.names == b.names and ties.same_ties(a, b)

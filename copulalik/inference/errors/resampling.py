@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Real
 
 from copulalik.inference.model.problem import Problem
-from copulalik.inference.model.weights import row_weights, weight_rescaling
+from copulalik.inference.model.weights import row_weights, too_few_sets, weight_rescaling
 from copulalik.inference.objective import Loss, Objective, Point, Root, Vector, as_point
 from copulalik.inference.optimise import curvature, search
 from copulalik.inference.optimise.lasso import lasso_descent
@@ -94,6 +94,8 @@ def _tables(problem: Problem, paired: bool | None) -> _Tables:
     masks = {name: weight > 0 for name, weight in row_weights(problem).items() if weight.ndim}
     if not masks:
         raise ValueError("The model has no rows to resample. Use observe(...), or obs= an array.")
+    if problem.info.tied and (sets := max(mask.sum() for mask in masks.values())) <= problem.size:
+        raise ValueError(f"The bootstrap does not apply: {too_few_sets(sets, problem.size)}.")
     lengths = [len(mask) for mask in masks.values()]
     if paired is None and len(set(lengths)) < len(lengths):
         raise ValueError(

@@ -15,7 +15,7 @@ from copulalik.data.problems import listed
 from copulalik.inference.model import arguments
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.model.sites import log_rows
-from copulalik.inference.model.weights import row_weights
+from copulalik.inference.model.weights import row_weights, too_few_sets
 from copulalik.inference.objective import LASSO, Root, Vector
 from copulalik.inference.planning.planner import as_fitted
 from copulalik.inference.result.fit import Fit, visible
@@ -50,6 +50,8 @@ def require_possible(problem: Problem, errors: Errors) -> None:
 
 def _obstacle(problem: Problem, weights: Arrays) -> str | None:
     counts = {name: np.count_nonzero(weight) for name, weight in weights.items()}
+    if problem.info.tied and max(counts.values()) <= problem.size:
+        return too_few_sets(max(counts.values()), problem.size)
     if single := [name for name, count in counts.items() if count == 1]:
         return (
             f"it measures the spread between independent rows, and {listed(single)} is a single "

@@ -20,6 +20,7 @@ class ModelInfo(NamedTuple):
     has_data: bool
     selected: bool  # whether any Observed site has a selection
     sampled: bool  # whether any has posterior samples
+    tied: bool  # whether groups or shared errors tie the rows of any
     cells: int  # in all Observed sites
     covered: tuple[str, ...]  # the variables of Observed sites, and the names of other data sites
     improper: bool  # whether any population is flat without end
@@ -49,6 +50,7 @@ def info_of(run: Run) -> ModelInfo:
         has_data=bool(data),
         selected=any(t.selection is not None for t in tables.values()),
         sampled=any(t.data.draws is not None for t in tables.values()),
+        tied=any(t.is_tied for t in tables.values()),
         cells=sum(t.data.value.size for t in tables.values()),
         covered=tuple(dict.fromkeys(name for names in covered for name in names)),
         improper=any(getattr(t.population, "is_flat", False) for t in tables.values()),

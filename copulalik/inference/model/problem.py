@@ -29,7 +29,7 @@ from copulalik.inference.model.sites import Choose, Run, from_vector
 from copulalik.inference.model.skeleton import Skeleton
 from copulalik.likelihood.planned.nodes import TableNodes
 from copulalik.numerics.masks import as_numpy_masked, unmasked
-from copulalik.observation.observed import Observed
+from copulalik.observation.observed import TIED_MASK, Observed
 from copulalik.selection.facts import noted
 
 Model = TypeVar("Model", bound=arguments.Model)
@@ -83,6 +83,10 @@ class Problem:
         if self.dtype == np.float32:
             float32_check.check_arguments(given)
         self._take(given)
+        if self.info.tied and self.mesh is not None:
+            raise ValueError(
+                "Groups or shared errors tie the rows together, so devices= cannot share them out."
+            )
         if self.info.selected and not self.distributed:
             self._take(noted(self.arguments))
 
@@ -191,6 +195,8 @@ class Problem:
             self.model(*args, **kwargs)
         for name, site in run.data_sites().items():
             if (observed := sites.observed_in(site["fn"])) is not None:
+                if observed.is_tied and np.ndim(site["scale"]):
+                    raise ValueError(TIED_MASK)
                 site["fn"] = sites.with_observed(
                     site["fn"], self._routed(observed, nodes.get(name))
                 )

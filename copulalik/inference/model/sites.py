@@ -219,3 +219,10 @@ def informative(site: Site) -> Array:
         counted &= getattr(fn, "_mask", True)
         fn = fn.base_dist
     return counted
+
+
+def independent(site: Site) -> Array:
+    """The `informative` terms. Rows that are tied together have one, in the first of them."""
+    table = observed_in(site["fn"])
+    tied = table and table._tied(table.data)
+    return informative(site) & tied.independent() if tied else informative(site)

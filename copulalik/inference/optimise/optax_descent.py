@@ -49,6 +49,8 @@ def on_minibatches(
     Every argument that is as long as the table is taken to hold one entry for each row.
     """
     checks.require_counts(1, batch_size=batch_size)
+    if problem.info.tied:
+        raise ValueError("Groups or shared errors tie the rows together. Leave batch_size out.")
     counts = arguments.row_counts(problem.arguments)
     if len(counts) != 1 or not problem.arrays or problem.mesh is not None:
         raise ValueError(

@@ -24,6 +24,7 @@ def pointwise(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """By data site, (chains, draws, rows) log likelihoods and the numbers of those rows.
 
     Empty, weightless and masked rows are left out: their constant 0 would upset the diagnostics.
+    Rows that are tied together count as one, so that cross-validation leaves out whole groups.
     """
     problem, points = as_fitted(fit), fit.point_draws
     assert points is not None
@@ -40,7 +41,7 @@ def pointwise(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
             rows = rows if site["scale"] is None else site["scale"] * rows
             found[name] = (
                 rows.ravel(),
-                jnp.broadcast_to(sites.informative(site), rows.shape).ravel(),
+                jnp.broadcast_to(sites.independent(site), rows.shape).ravel(),
             )
         return found
 
@@ -64,7 +65,7 @@ def observations(fit: Fit) -> dict[str, tuple[np.ndarray, Coordinates]]:
     with problem.precision():
         found = {}
         for name, site in problem.run(point).data_sites().items():
-            used, event = np.asarray(sites.informative(site)), site["fn"].event_shape
+            used, event = np.asarray(sites.independent(site)), site["fn"].event_shape
             if isinstance(site["fn"], dist.Unit) or not used.any():
                 continue
             values = np.broadcast_to(site["value"], used.shape + event)[used]

@@ -101,7 +101,9 @@ def _with_basis(fit: AnyFit, problem: Problem, errors: sandwich.Errors) -> AnyFi
         said["maximum"] = added
     if problem.info.weighted:
         weights = row_weights(problem)
-        said["weights"] = basis.of_weights(weights.values(), bool(source) and not robust)
+        said["weights"] = basis.of_weights(
+            row_weights(problem, not problem.info.tied).values(), bool(source) and not robust
+        )
         if errors is None:
             fit = fit.replace(warnings=(*fit.warnings, *sandwich.weight_warnings(fit, weights)))
     return fit.replace(basis=said | ({"errors": basis.SANDWICH} if robust else {}))

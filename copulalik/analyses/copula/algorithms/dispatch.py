@@ -20,6 +20,7 @@ from copulalik.analyses.copula.model import model
 from copulalik.analyses.informative import informative
 from copulalik.data import Measurements
 from copulalik.data.problems import listed
+from copulalik.data.shared_errors import require_independent
 from copulalik.inference.errors import sandwich
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.model.weights import weight_rescaling
@@ -40,7 +41,8 @@ _WIDE = 6  # variables, from which a probe of every parameter in each round cost
 def is_plain(data: Measurements, likelihood: Mapping[str, object]) -> bool:
     """Whether the likelihood is that of exact values and gaps, with nothing added."""
     added = [likelihood[key] for key in likelihood.keys() - {"method", "noise", "accuracy"}]
-    return not any((*data.layout.noisy, *data.layout.limited, *(x is not None for x in added)))
+    kinds = *data.layout.noisy, *data.layout.limited, *data.ties.shared
+    return not any((*kinds, *(x is not None for x in added)))
 
 
 def run(
@@ -59,6 +61,7 @@ def run(
         options.pop("progress", None)
     sandwich.require_known(errors, inference)
     if inference == "em" or EMPIRICAL in families:
+        require_independent(data, "EM")
         options.pop("planned", None)  # exact values and gaps need no nodes
         copula_checks.check_em(data, design, inference, plain)
     if EMPIRICAL in families:

@@ -34,7 +34,11 @@ class Assembly:
         """Values, error bars and bounds, with NaN for none."""
         column, prefer = self.roles.get("value"), self.roles.get("prefer", self.prefer)
         if column:
-            refuse_text(self.reader, column, "Leave it out, or give its categories numbers")
+            refuse_text(
+                self.reader,
+                column,
+                "Leave it out, name it in labels=, or give its categories numbers",
+            )
         cells = self.reader.cells(column) if column else ParsedColumn.of(self._constant(np.nan))
         below, above, either, rejected = self._flags(cells.number)
         number = np.where(rejected, np.nan, cells.number)
