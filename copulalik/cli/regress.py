@@ -2,7 +2,8 @@
 
 import argparse
 
-from copulalik.analyses.regression.fitting import INFERENCE, SCATTERS, regress
+from copulalik.analyses.regression.fitting import SCATTERS, regress
+from copulalik.analyses.regression.search import INFERENCE
 from copulalik.cli import options
 from copulalik.inference.result.fit import Fit
 

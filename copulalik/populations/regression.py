@@ -17,7 +17,7 @@ from numpyro.distributions import constraints
 from copulalik.data.indexes import check_positional
 from copulalik.numerics.logspace import as_float
 from copulalik.numerics.masks import unmasked
-from copulalik.populations.checks import common_batch, require_continuous
+from copulalik.populations.checks import common_batch, require_continuous, require_distribution
 from copulalik.populations.marginals.marginal import as_marginal
 from copulalik.populations.mixture import draw_from, joint_log_prob
 
@@ -46,8 +46,8 @@ class Regression(dist.Distribution):
         predictors: the distribution of the true predictors. It is univariate, or a
             `MultivariateNormal`, `Copula` or `Mixture` of up to four variables.
         response: takes one row's true predictors (a number, or a vector if there are several),
-            then that row's covariates, and gives the distribution of its true response or
-            responses. It may close over parameters, but not over arrays that run over the rows.
+            then that row's covariates, and gives the distribution of its true response, which may
+            be discrete, or responses. It may close over parameters, but not over arrays that run over the rows.
         covariates: arrays with N leading entries, such as predictors that are known exactly.
     """
 
@@ -88,7 +88,7 @@ class Regression(dist.Distribution):
 
         def probe(x: Array) -> None:
             law = self.response(x, *(c[0] for c in self.covariates))
-            require_continuous(law, "What `response` returns")
+            require_distribution(law, "What `response` returns")
             if law.batch_shape:
                 raise ValueError(
                     f"For one row, `response` gives a distribution of batch shape "

@@ -9,7 +9,8 @@ from numpyro.distributions import constraints
 
 from copulalik.analyses.informative import BEYOND_DOUBT, informative, marks
 from copulalik.analyses.parameter_options import check_names
-from copulalik.analyses.regression.design import RegressionDesign, as_names, telling_rows
+from copulalik.analyses.regression.design import RegressionDesign, as_names
+from copulalik.analyses.regression.starts import telling_rows
 from copulalik.data import DataError, Measurements
 from copulalik.data.indexes import by_pair, by_variable, index_of, variable_labels
 from copulalik.data.problems import listed
@@ -17,7 +18,8 @@ from copulalik.numerics.masks import unmasked
 from copulalik.populations.checks import ends_of
 
 _WITH_NUTS = ', with inference="nuts"'  # Gibbs takes neither, and "mle" ignores priors
-_POSITIVE = ("df", "outlier_scatter", "x_scale", "x_weight")
+_POSITIVE = ("df", "outlier_scatter", "x_scale", "x_weight", "bend", "concentration")
+_WIDTHS = ("scatter", "group_scatter")
 
 
 def _null_directions(columns: np.ndarray) -> np.ndarray:
@@ -98,7 +100,8 @@ def check_table(
         elif not bounded[:, k].any():
             doubts.append(f"Variable {name!r} is censored in every row, so it tells little.")
 
-    coefficients = ("intercept" not in helped) + size * ("slope" not in helped)
+    coefficients = ("intercept" not in helped) + len(design.terms) * ("slope" not in helped)
+    coefficients += design.breaks * ("break" not in helped) + len({*design.named} - {*helped})
     responses, latent = len(names) - size, len(design.latent)
     needed = coefficients + ("scatter" not in helped) * (1 + sampling * responses)
     needed += design.kelly * sampling * responses
@@ -128,7 +131,14 @@ def check_table(
             object_to(f"{message}. It cannot have a slope: leave it out", "slope")
         else:
             doubts.append(f"{message}, so it has no spread to explain.")
-    if "slope" not in helped and design.predictors is None:
+    if design.breaks or design.degree > 1:
+        places = len(np.unique(points[~data.missing[:, 0], 0]))
+        if places < (wanted := 2 * design.breaks + design.degree + 1):
+            raise DataError(
+                f"{names[0]!r} takes {places} distinct values, and this curve needs {wanted}. "
+                "Lower breaks= or degree=."
+            )
+    if size and "slope" not in helped and design.predictors is None:
         doubts += _lost_in_errors(informative(data.select(*names[:size])))
     scores = np.nan_to_num((points - np.nanmean(points, 0)) / np.where(constant, np.inf, spread))
     columns = np.column_stack([np.ones(len(data)), scores[:, :size]])
@@ -152,18 +162,33 @@ def check_table(
             message = f"{names[k]!r} is censored in every row on one side of the range of {along}"
             object_to(f"{message}. The slope has no bound: leave {guilty[-1]!r} out", "slope")
         certain = (data.error[:, [*range(size), k]] == 0) & data.measured[:, [*range(size), k]]
-        if certain[~data.missing[:, k]].all() and not {*line} & {*helped}:
+        if certain[~data.missing[:, k]].all() and not data.ties.shared and not {*line} & {*helped}:
             best = np.linalg.lstsq(columns[rows], scores[rows, k])[0]
             if np.abs(scores[rows, k] - columns[rows] @ best).max() < 1e-12:
                 object_to(f"{names[k]!r} has no errors and lies exactly on a line. Give it errors")
     return doubts
 
 
+def check_categories(
+    data: Measurements, design: RegressionDesign, helped: Collection[str], sampling: bool
+) -> list[str]:
+    """`check_table` for each category that has a line of its own, or else for the whole table."""
+    helped = {*helped, *(("intercept", "slope") if design.mean else ())}
+    helped |= set() if design.response == "normal" else {"scatter"}
+    doubts = check_table(data, design, helped, sampling)
+    for code, level in enumerate(design.levels):
+        rows, where = data.codes(design.by or "") == code, f"Where {design.by!r} is {level!r}: "
+        try:
+            own = check_table(data[rows], design, {*helped, *design.share}, sampling)
+        except DataError as error:
+            raise DataError(f"{where}{error} Or share parameters between the categories.") from None
+        doubts += [where + doubt for doubt in own if doubt not in doubts]
+    return doubts
+
+
 def _in_order(design: RegressionDesign, name: str, given: ArrayLike) -> ArrayLike:
     """A parameter's value, with any pandas labels in the order of its predictors or responses."""
-    names = np.array(design.names)
-    namings = {"X": as_names(design.x), "Q": as_names(design.y)}
-    namings |= {"P": tuple(names[list(design.latent)]), "Z": tuple(names[list(design.exact)])}
+    namings = design.namings() | {"K": (), "B": ()}
     shown = [namings.get(axis, ()) for axis in design.shown_axes(design.axes()[name])]
     if not shown or variable_labels(given) is None:
         return given
@@ -175,7 +200,9 @@ def _in_order(design: RegressionDesign, name: str, given: ArrayLike) -> ArrayLik
     return ordered
 
 
-def _shaped(option: str, name: str, given: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+def _shaped(
+    option: str, name: str, given: ArrayLike, shape: tuple[int, ...], ordered: bool
+) -> np.ndarray:
     try:
         value = np.asarray(unmasked(given), float)
         if name.endswith("corr") and not value.ndim:
@@ -184,8 +211,10 @@ def _shaped(option: str, name: str, given: ArrayLike, shape: tuple[int, ...]) ->
     except (TypeError, ValueError):
         raise ValueError(f"{option}[{name!r}] must be numbers of shape {shape}.") from None
     valid = np.isfinite(value).all() and (name not in _POSITIVE or (value > 0).all())
-    if name in ("scatter", "outlier_fraction"):
-        valid = valid and (value >= 0).all() and (name == "scatter" or value < 1)
+    if name in (*_WIDTHS, "outlier_fraction"):
+        valid = valid and (value >= 0).all() and (name in _WIDTHS or value < 1)
+    if name == "break" and ordered:
+        valid = valid and (np.diff(value) > 0).all()
     if name == "x_weight":
         valid = valid and abs(value.sum() - 1) < 1e-6
     if valid and name.endswith("corr"):
@@ -196,7 +225,9 @@ def _shaped(option: str, name: str, given: ArrayLike, shape: tuple[int, ...]) ->
     return value
 
 
-def _prior(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> dist.Distribution:
+def _prior(
+    name: str, prior: dist.Distribution, shape: tuple[int, ...], ordered: bool
+) -> dist.Distribution:
     if isinstance(prior, dist.LKJCholesky):
         prior = dist.LKJ(prior.dimension, prior.concentration)
     own = prior.shape()
@@ -204,10 +235,12 @@ def _prior(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> dist.
         raise ValueError(f"The prior of {name!r} has shape {own}, but the parameter has {shape}.")
     support = getattr(prior.support, "base_constraint", prior.support)
     low, high = map(np.asarray, ends_of(support))
+    if name == "break" and ordered:
+        raise ValueError("Several breaks must stay in order, so 'break' takes no prior. Fix it.")
     if name.endswith("corr") or name == "x_weight":
         valid = support is (constraints.simplex if name == "x_weight" else constraints.corr_matrix)
     else:
-        valid = name not in (*_POSITIVE, "scatter", "outlier_fraction") or np.min(low) >= 0
+        valid = name not in (*_POSITIVE, *_WIDTHS, "outlier_fraction") or np.min(low) >= 0
         valid = valid and (name != "outlier_fraction" or np.max(high) <= 1)
     if not valid:
         raise ValueError(
@@ -229,10 +262,16 @@ def checked_options(
     check_names(shapes, fixed=fixed, priors=priors, init=init)
 
     def shaped(option: str, given: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
-        return {n: _shaped(option, n, _in_order(design, n, v), shapes[n]) for n, v in given.items()}
+        return {
+            n: _shaped(option, n, _in_order(design, n, v), shapes[n], design.breaks > 1)
+            for n, v in given.items()
+        }
 
     return (
         shaped("fixed", fixed),
-        {name: _prior(name, prior, shapes[name]) for name, prior in priors.items()},
+        {
+            name: _prior(name, prior, shapes[name], design.breaks > 1)
+            for name, prior in priors.items()
+        },
         shaped("init", init),
     )

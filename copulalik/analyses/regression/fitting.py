@@ -1,6 +1,5 @@
 """Fit a line or plane with intrinsic scatter to data with errors, limits and gaps on every axis."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,44 +8,34 @@ import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
 from copulalik.analyses import selection_options
-from copulalik.analyses.regression import checks as regression_checks
-from copulalik.analyses.regression.design import (
-    PER_COMPONENT,
-    RegressionDesign,
-    as_names,
-    first_look,
-)
-from copulalik.analyses.regression.gibbs.driver import gibbs
-from copulalik.analyses.regression.model import model
+from copulalik.analyses.differences import SUFFIX
+from copulalik.analyses.regression import search, structure, tables
+from copulalik.analyses.regression.design import RegressionDesign, as_names
+from copulalik.analyses.regression.model import differing, has_correlation
 from copulalik.analyses.regression.result import RegressionFit
+from copulalik.analyses.regression.search import INFERENCE, Task
 from copulalik.data import Measurements, read
 from copulalik.data.inputs import Source
 from copulalik.data.problems import listed, refuse
 from copulalik.inference.errors import sandwich
-from copulalik.inference.nuts.driver import nuts
-from copulalik.inference.optimise.driver import map_estimate, mle
 from copulalik.inference.result import basis, checks
-from copulalik.inference.result.fit import Fit, FitWarning
+from copulalik.inference.result.estimates import Labels
+from copulalik.inference.result.fit import Fit
 from copulalik.likelihood.cells.counts import as_estimates
 from copulalik.likelihood.cells.noise import NoiseOption, with_noise
-from copulalik.populations.checks import ends_of, require_continuous
+from copulalik.populations.checks import require_continuous
 from copulalik.populations.regression import size_of
 from copulalik.selection.base import SelectionOption
 
-INFERENCE: dict[str, Callable[..., Fit]] = {
-    "nuts": nuts,
-    "gibbs": gibbs,
-    "mle": mle,
-    "map": map_estimate,
-}
 SCATTERS = ("normal", "student_t")
-_MOST_COMPONENTS = 5
-Tables = tuple[Measurements, Measurements]  # to fit, and on the scale of the true values
+_ONE_ROW_EACH = (
+    "Each group has one row, so 'group_scatter' holds all the scatter beyond the errors."
+)
 
 
 def regress(
     data: "Measurements | Source",
-    x: str | Sequence[str],
+    x: str | Sequence[str] | None,
     y: str | Sequence[str],
     *,
     components: int | str = 1,
@@ -62,6 +51,18 @@ def regress(
     noise: NoiseOption = None,
     selection: SelectionOption | None = None,
     accuracy: int = 1,
+    by: str | None = None,
+    share: structure.Names = None,
+    groups: str | None = None,
+    varying: structure.Names = None,
+    breaks: int = 0,
+    bend: bool | float = False,
+    degree: int = 1,
+    mean: Callable[..., ArrayLike] | None = None,
+    changing_scatter: bool = False,
+    pivot: structure.Pivot = None,
+    response: str = "normal",
+    exposure: str | None = None,
     **options: Any,
 ) -> RegressionFit:
     """Fit true y = intercept + slope · true x + intrinsic scatter (Kelly 2007).
@@ -72,6 +73,7 @@ def regress(
     Args:
         data: `Measurements`, or anything that `read` takes.
         x, y: a name or a list of names. A list gives the parameters an axis; "slope" is (y, x).
+            A label in x is a category: each level but the first gets a slope. x may be None.
         components: how many normals describe the true predictors, or "bic" to choose.
         inference: "nuts", "gibbs", "mle" or "map".
         scatter: "normal", or "student_t" for heavy tails with "df" degrees of freedom.
@@ -83,6 +85,26 @@ def regress(
             defaults do not depend on the data's units or origin.
         fixed, init: values at which to hold parameters, and from which to start them.
         method, noise, selection, accuracy: as in `log_likelihood`.
+        by: a label, each of whose categories gets its own line. Parameters gain a first axis, and
+            "slope_difference" and the like compare the categories.
+        share: the parameters that those categories have in common, such as ["slope"].
+        groups: a label whose groups' lines are drawn from a normal, and integrated out. It adds
+            "group_scatter", and "group_corr" if several things vary.
+        varying: what differs between groups: "intercept" (the default), "slope", single
+            predictors, or parameters of `mean`.
+        breaks: how often the slope in the first predictor changes. It adds "break", and "slope"
+            has an entry for each segment.
+        bend: True rounds the breaks over a fitted width, "bend". A number holds that width.
+        degree: of a polynomial in the first predictor. "slope" has an entry for each power.
+        mean: a JAX function of one row's true x and then of parameters by name, in place of the
+            line: `lambda x, a=1.0, b=2.0: a * x**b`. Its defaults are the starting values.
+        changing_scatter: whether the scatter's logarithm changes along the first predictor, by
+            "scatter_slope" for each unit.
+        pivot: the predictors at which the intercept is taken, in place of 0. "auto" chooses those
+            that make it uncorrelated with the slopes.
+        response: "normal"; "poisson" or "negative_binomial" for counts, whose log rate follows
+            the line; or "bernoulli" for 0 or 1, whose log odds do.
+        exposure: the variable, such as a time or an area, by which the rate of counts is multiplied.
         **options: those of `nuts` or `mle`, such as `seed`, `draws` or `errors`. "gibbs" takes
             `draws`, `warmup`, `chains`, `thin`, `progress` and `seed`.
     """
@@ -98,20 +120,45 @@ def regress(
         raise ValueError(f'priors={priors!r} is unknown. Give "kelly", or a dict by parameter.')
     if components != "bic":
         checks.require_counts(1, components=components)
-    x, y = (names if isinstance(names, str) else tuple(names) for names in (x, y))
+    x, y = (names if isinstance(names, str) else tuple(names or ()) for names in (x, y))
     names = (*as_names(x), *as_names(y))
-    if not (x and y) or len(set(names)) < len(names):
+    if not y or "" in names or len(set(names)) < len(names):
         raise ValueError(f"x is {x!r} and y is {y!r}. Name a variable in each, and none twice.")
+    if exposure is not None and response not in ("poisson", "negative_binomial"):
+        raise ValueError('exposure= is for counts. Give response="poisson" too.')
     order = data.names if isinstance(data, Measurements) else names
-    data = (data if isinstance(data, Measurements) else read(data, names)).select(*names)
+    if not isinstance(data, Measurements):
+        data = read(data, [*names, *filter(None, [exposure])], labels=filter(None, (by, groups)))
+    exposures = None if exposure is None else tables.exposure_of(data, exposure)
+    if categories := tables.categories_among(data, as_names(x)):
+        x, data = tables.expanded(as_names(x), categories), tables.with_dummies(data, categories)
+        names = (*x, *as_names(y))
+    data = tables.with_labels(data.select(*names), [by, groups, *dict(categories)])
     data, laws = with_noise(data, noise)
-    rough = as_estimates(data, laws)
-    latent = _latent(data.select(*as_names(x)), exact, predictors)
+    latent = _latent(data.select(*as_names(x)), exact, predictors) if x else ()
     if predictors is not None and components != 1:
         raise ValueError("Give either `components` or `predictors`, not both.")
     kelly, student = isinstance(priors, str), scatter == "student_t"
-    design = RegressionDesign(x, y, latent, 1, predictors, kelly, False, student, bool(outliers))
-    given = {"fixed": fixed or {}, "priors": {} if kelly else priors or {}, "init": init or {}}
+    design = RegressionDesign(
+        x, y, latent, 1, predictors, kelly, False, student, bool(outliers), categories
+    )
+    design = structure.with_curve(design, breaks, bend, degree, mean, changing_scatter, response)
+    design = structure.with_categories(design, data, by, share)
+    design = structure.with_groups(design, data, groups, varying)
+    structure.check_combination(design, data, components != 1, inference)
+    if response != "normal":
+        data = tables.checked_counts(data, design, exposures)
+        exposures = None if exposures is None else np.where(exposures > 0, exposures, 1.0)
+    rough = tables.on_link_scale(as_estimates(data, laws), design, exposures)
+    given: dict = {
+        "fixed": fixed or {},
+        "priors": {} if kelly else priors or {},
+        "init": init or {},
+    }
+    held = structure.settled(design, data, given)
+    notes = (_ONE_ROW_EACH,) * bool(held)
+    held |= {"bend": bend} if not isinstance(bend, bool) and bend else {}
+    given["fixed"] = {**given["fixed"], **held}
     if isinstance(noise, Sequence) and not isinstance(noise, str) and len(noise) == len(names):
         noise = dict(zip(names, noise, strict=True))
     if isinstance(noise, Mapping):
@@ -121,21 +168,28 @@ def regress(
     if selection is not None:
         likelihood["selection"] = selection_options.checked(selection, data, noise, order)
 
-    notes: tuple[str, ...] = ()
+    task = Task(data, rough, exposures, given, likelihood, structure.pivot_of(pivot, design))
     if latent and components == "bic":
-        components, notes = _by_bic(
-            (data, rough), design, given, likelihood, options.get("seed", 0)
-        )
+        components, chosen = search.by_bic(task, design, options.get("seed", 0))
+        notes += (chosen,)
     design = design._replace(components=int(components) if latent else 1)
-    fit = _fit((data, rough), design, given, likelihood, inference, options)
-    return fit.replace(notes=(*fit.notes, *notes))
+    if isinstance(pivot, str):
+        task = task._replace(pivot=search.uncorrelated_pivot(task, design, options))
+    fit = search.fitted(task, design, inference, options)
+    return fit.replace(
+        notes=(*fit.notes, *notes),
+        title=_title(fit.design),
+        labels={name: own for name, own in _labels(fit.design).items() if name in fit.params},
+        basis=fit.basis | _coverage(fit, fit.design),
+        exposure_name=exposure,
+    )
 
 
 def _latent(
     data: Measurements, exact: str | Sequence[str] | None, predictors: dist.Distribution | None
 ) -> tuple[int, ...]:
     """The positions of the predictors whose true values need a distribution."""
-    uncertain = (data.error > 0) | ~data.measured
+    uncertain = (data.error > 0) | ~data.measured | np.isin(data.names, data.ties.shared)
     if predictors is not None:
         require_continuous(predictors, "predictors")
     if exact is None:
@@ -155,85 +209,14 @@ def _latent(
     return latent
 
 
-def _by_bic(
-    tables: Tables, design: RegressionDesign, given: dict, likelihood: dict, seed: int
-) -> tuple[int, tuple[str]]:
-    """Add components until the criterion rises."""
-    if any(name in PER_COMPONENT for option in given.values() for name in option):
-        raise ValueError('components="bic" cannot be combined with values or priors for them.')
-    data, scores, given = tables[0], list[float](), {**given, "priors": {}}
-    for count in range(1, max(min(_MOST_COMPONENTS, len(data) // 10), 1) + 1):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
-            options: dict[str, object] = {"seed": seed, "starts": 1 if count == 1 else 3}
-            options |= {"check_accuracy": False, "errors": "hessian"}  # only BIC is used
-            fit = _fit(tables, design._replace(components=count), given, likelihood, "mle", options)
-        # A component that has shrunk onto one exact value has an unbounded likelihood.
-        scales = np.reshape(fit.params["x_scale"], (count, -1))
-        exact = np.array(data.layout.exact)[list(design.latent)]
-        spike = (exact & (scales < 1e-4 * fit.units.spread[list(design.latent)])).any()
-        scores.append(np.inf if spike or fit.bic is None else np.nan_to_num(fit.bic, nan=np.inf))
-        if count > 1 and scores[-1] >= scores[-2]:
-            break
-    best = int(np.argmin(scores)) + 1
-    table = ", ".join(f"{score:.1f} with {k}" for k, score in enumerate(scores, 1))
-    return best, (f"BIC chose {best} component{'s' * (best > 1)}: {table}.",)
-
-
-def _inside(prior: dist.Distribution, value: np.ndarray) -> bool:
-    low, high = ends_of(prior.support)
-    return bool(np.all((np.asarray(low) < value) & (value < np.asarray(high))))
-
-
-def _fit(
-    tables: Tables,
-    design: RegressionDesign,
-    given: dict,
-    likelihood: dict,
-    inference: str,
-    options: dict,
-) -> RegressionFit:
-    data, rough = tables
-    fixed, priors, init = regression_checks.checked_options(design, **given)
-    helped, sampling = (
-        {*fixed, *(() if inference == "mle" else priors)},
-        inference in ("nuts", "gibbs"),
+def _title(design: RegressionDesign) -> str:
+    x, y = (", ".join(as_names(names)) for names in (design.x, design.y))
+    parts = [f"{y} on {x}" if x else y]
+    parts += [f"as {design.response.replace('_', ' ')}"] * (design.response != "normal")
+    parts += [f"by {design.by}"] * bool(design.by) + [f"in groups of {design.groups}"] * bool(
+        design.groups
     )
-    doubts = regression_checks.check_table(rough, design, helped, sampling)
-    shared = {"x_mean", "x_scale", "x_corr"}.isdisjoint(helped) and inference != "mle"
-    design = design._replace(hierarchical=design.components > 1 and shared)
-    (units, guess), axes = first_look(rough, design), design.axes()
-    start = {name: guess[name].reshape(design.shape(axes[name])) for name in axes.keys() - {*fixed}}
-    start = {n: v for n, v in start.items() if n not in priors or _inside(priors[n], v)}
-    if "slope" not in start or "slope" in init:  # these are placed by the slope and the scatter
-        start.pop("intercept", None)
-    if "scatter" not in start or "scatter" in init:
-        start.pop("outlier_scatter", None)
-    start = {design.site(name): value for name, value in {**start, **init}.items()}
-
-    line = [name for name in axes if not name.startswith("x_")]
-    if sampling:
-        options = {"monitor": line if design.components > 1 else list(axes), **options}
-    if inference == "nuts" and (design.components > 1 or design.outliers):
-        options = {"target_accept": 0.95 if design.kelly or design.outliers else 0.9, **options}
-    if inference == "gibbs":
-        start = {**{design.site(name): value for name, value in guess.items()}, **start}
-    table = data.select(*(data.names[k] for k in design.modelled))
-    arguments = table, data.value[:, design.exact], design, units, fixed, priors, likelihood
-    fit = INFERENCE[inference](model, *arguments, init=start, **options)
-    checks.finish(fit.replace(warnings=tuple(doubts)), check_accuracy=False)
-    order = dict.fromkeys([*line, *["correlation"] * ("correlation" in fit.params), *fit.params])
-    return fit.extended(
-        RegressionFit,
-        params={name: fit.params[name] for name in order},
-        warnings=(*doubts, *fit.warnings),
-        title=f"{', '.join(as_names(design.y))} on {', '.join(as_names(design.x))}",
-        labels=_labels(design),
-        basis=fit.basis | _coverage(fit, design),
-        data=data,
-        design=design,
-        units=units,
-    )
+    return ", ".join(parts)
 
 
 def _coverage(fit: Fit, design: RegressionDesign) -> dict[str, str]:
@@ -255,14 +238,16 @@ def _coverage(fit: Fit, design: RegressionDesign) -> dict[str, str]:
     return {"likelihood": basis.of_likelihood(fit.problem.info, exact, remark)}
 
 
-def _labels(design: RegressionDesign) -> dict[str, tuple[str, ...]]:
-    """Names along each parameter's last axis, unless another axis could be taken for it."""
-    x, labels = as_names(design.x), {}
-    names = {"X": x, "Q": as_names(design.y), "P": tuple(x[k] for k in design.latent)}
-    names["Z"] = tuple(x[k] for k in design.exact)
-    for name, axes in {**design.axes(), "correlation": "QX"}.items():
+def _labels(design: RegressionDesign) -> dict[str, Labels]:
+    """Names along each parameter's last axis, or along each axis if that could be misread."""
+    namings, labels = design.namings(), dict[str, Labels]()
+    derived = {"correlation": "QX"} if has_correlation(design) else {}
+    derived |= {name + SUFFIX: axes for name, axes in differing(design).items()} | {"pivot": "X"}
+    for name, axes in (design.axes() | derived).items():
         shown = design.shown_axes(axes)
         alike = {axis for axis in shown if design.full_shape(axis) == design.full_shape(shown[-1])}
-        if len(alike) == 1 and shown[-1] in names:
-            labels[name] = names[shown[-1]]
+        if len(shown) > 1 and shown[0] in "CD":
+            labels[name] = tuple(namings[axis] for axis in shown)
+        elif len(alike) == 1 and shown[-1] not in "KB":
+            labels[name] = namings[shown[-1]]
     return labels

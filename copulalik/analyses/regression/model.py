@@ -1,6 +1,6 @@
 """The NumPyro model behind `regress`."""
 
-from collections.abc import Mapping
+from math import comb
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,13 +14,25 @@ from numpyro.distributions.transforms import (
     AffineTransform,
     ComposeTransform,
     ExpTransform,
+    OrderedTransform,
+    SigmoidTransform,
     Transform,
 )
 
-from copulalik.analyses.regression.design import PER_COMPONENT, RegressionDesign, Units, as_names
+from copulalik.analyses.differences import SUFFIX, pairs_of
+from copulalik.analyses.regression import curves
+from copulalik.analyses.regression.design import (
+    OF_PREDICTORS,
+    PER_COMPONENT,
+    RegressionDesign,
+    Units,
+    as_names,
+)
+from copulalik.analyses.regression.population import Values, indices, known_of, observing
 from copulalik.analyses.regression.priors import (
     DEFAULT,
     KELLY,
+    Recombined,
     ReparameterisedPrior,
     Width,
     log_hierarchy,
@@ -28,58 +40,19 @@ from copulalik.analyses.regression.priors import (
 from copulalik.data import Measurements
 from copulalik.inference.model.problem import self_contained
 from copulalik.observation.observed import observe
-from copulalik.populations.linear_regression import LinearRegression
-from copulalik.populations.mixture import Mixture
-from copulalik.selection.base import Given
 
-Values = Mapping[str, Array]
 Prior = tuple[Transform, dist.Distribution | None]  # the coordinates, and the density unless flat
+_PLACING = ("slope", "break", "bend")  # the intercept is placed by these
 SPREAD, SPREAD_CORR = "_x_spread", "_x_spread_corr"  # of the components' means
-
-
-def _factor(scale: Array, corr: Array | None) -> Array:
-    return scale[..., None] * (1.0 if corr is None else jnp.linalg.cholesky(corr))
 
 
 def _covariance(scale: Array, corr: Array | None) -> Array:
     return scale[..., None] * scale[..., None, :] * (1.0 if corr is None else corr)
 
 
-def _indices(design: RegressionDesign) -> tuple[np.ndarray, np.ndarray]:
-    return np.array(design.latent, int), np.array(design.exact, int)
-
-
-def population(
-    p: Values, design: RegressionDesign, units: Units, exact: Array
-) -> dist.Distribution:
-    """The latent predictors and the responses, from parameters of full shape and (N, Z) `exact`."""
-    (latent, known), predictors = _indices(design), design.predictors
-    intercept = p["intercept"]
-    if len(known):
-        intercept = intercept + jnp.sum(p["slope"][:, known] * exact[:, None], -1)
-    if "x_mean" in p:
-        shift = (exact - units.centre[known]) @ p["x_slope"].T if len(known) else 0.0
-        factors = _factor(p["x_scale"], p.get("x_corr"))
-        parts = [
-            dist.MultivariateNormal(mean + shift, scale_tril=factor, validate_args=False)
-            for mean, factor in zip(p["x_mean"], factors, strict=True)
-        ]
-        predictors = parts[0] if len(parts) == 1 else Mixture(p["x_weight"], parts)
-    slope = None
-    if predictors is not None:
-        slope = p["slope"][:, latent].reshape(-1, *predictors.event_shape)
-    factor = _factor(p["scatter"], p.get("scatter_corr"))
-    line = LinearRegression(predictors, intercept, slope, scatter_cholesky=factor, df=p.get("df"))
-    if not design.outliers:
-        return line
-    level, wide = None if slope is None else 0 * slope, jnp.diag(p["outlier_scatter"])
-    rest = LinearRegression(predictors, p["outlier_mean"], level, scatter_cholesky=wide)
-    return Mixture([1 - p["outlier_fraction"], p["outlier_fraction"]], [line, rest])
-
-
 def _correlation(p: Values, design: RegressionDesign, units: Units) -> Array:
     """(Q, X) correlations of the true responses with the true predictors, outliers aside."""
-    (latent, known), slope = _indices(design), p["slope"]
+    (latent, known), slope = indices(design), p["slope"]
     identity = np.eye(slope.shape[1])
     loading = identity[:, known] + (identity[:, latent] @ p["x_slope"] if "x_slope" in p else 0)
     cov = loading @ units.exact_cov @ loading.T
@@ -99,9 +72,21 @@ def _positive(unit: Array, least: ArrayLike = 0.0) -> ComposeTransform:
     return ComposeTransform([ExpTransform(), stretch])
 
 
+def _polynomial(design: RegressionDesign, units: Units) -> Transform:
+    """From the coefficients of standardised predictors' powers, to the slopes."""
+    size, degree = len(as_names(design.x)), design.degree
+    gap = (0.0 if units.pivot is None else units.pivot[0]) - units.centre[0]
+    matrix = jnp.diag(1 / units.spread[design.term_sources])
+    for k in range(1, degree + 1):
+        row = [comb(k, j) * gap ** (k - j) / units.spread[0] ** k for j in range(1, k + 1)]
+        matrix = matrix.at[k - 1, :k].set(jnp.stack(row))
+    unit = units.spread[size:, None] if design.shown_axes("Q") else units.spread[size]
+    return ComposeTransform([Recombined(matrix), AffineTransform(0.0, unit)])
+
+
 def _default_prior(name: str, p: Values, design: RegressionDesign, units: Units) -> Prior:
     """A parameter's coordinates, and its prior if that is not flat. `p` holds the earlier ones."""
-    (latent, known), size = _indices(design), len(as_names(design.x))
+    (latent, known), size = indices(design), len(as_names(design.x))
     centre, spread, knee = units[:3]
 
     def shown(array: ArrayLike) -> Array:
@@ -118,13 +103,39 @@ def _default_prior(name: str, p: Values, design: RegressionDesign, units: Units)
         return AffineTransform(middle, unit), None if law is None else law(middle, width * unit)
 
     # Outliers could explain every row, so beside them flat priors would be improper.
-    tails = dist.Cauchy if design.outliers else None
+    # So would they where a segment may be empty, or where a predictor separates yes from no.
+    tails = dist.Cauchy if design.outliers or design.breaks else None
+    tails = tails if design.response == "normal" else dist.Normal  # type: ignore[assignment]
     free = design.components > 1 and not design.hierarchical
+    if name in design.named:
+        k = design.named.index(name)
+        return line(units.named[k], curves.named_units(units)[k] / 10)  # type: ignore[index]
     match name:
+        case "slope" if design.degree > 1:
+            transform = _polynomial(design, units)
+            standard = tails and tails(0 * shown(1.0), 10).to_event(1)
+            return transform, standard and dist.TransformedDistribution(standard, transform)
         case "slope":
-            return line(0.0, spread[size:, None] / spread[:size], tails, 10)
+            return line(0.0, spread[size:, None] / spread[design.term_sources], tails, 10)
         case "intercept":
-            return line(centre[size:] - p["slope"] @ centre[:size], spread[size:], tails, 10)
+            at_centre = curves.centre(jnp.asarray(centre[:size]), p | {name: 0.0}, design, units)  # type: ignore[operator]
+            if at_centre.ndim > len(design.axes()[name]):
+                at_centre = at_centre.mean(0)
+            return line(centre[size:] - at_centre, spread[size:], tails, 10)
+        case "break":
+            low, high = units.ends  # type: ignore[misc]
+            inside = AffineTransform(low, high - low, domain=constraints.unit_interval)
+            ordered = [OrderedTransform()] * (design.breaks > 1)
+            return ComposeTransform([*ordered, SigmoidTransform(), inside]), None
+        case "bend":
+            return _positive(spread[0] / 5), dist.LogNormal(jnp.log(spread[0] / 5), 1.0)
+        case "scatter_slope":
+            return line(0.0, 0.3 / spread[0], dist.Normal, 5)
+        case "concentration":
+            return _positive(jnp.ones(())), dist.LogNormal(1.0, 2.5)
+        case "group_scatter":  # a flat prior would need more groups than many tables have
+            unit = curves.effect_units(design, units)
+            return Width(shown(unit / 20), jnp.asarray(3.0)), dist.HalfCauchy(shown(2 * unit))
         case "scatter":
             law = dist.HalfCauchy(shown(2 * spread[size:])) if design.outliers else None
             return Width(shown(knee[size:]), jnp.asarray(units.steps)), law
@@ -156,14 +167,14 @@ def _log_shared_prior(p: Values, design: RegressionDesign, units: Units, given: 
     """The terms that tie parameters together, or make a prior flat in a covariance matrix."""
     total, size = jnp.zeros(()), len(design.latent)
     if design.kelly:
-        total += len(p["scatter"]) * jnp.log(p["scatter"]).sum()
+        total += p["scatter"].shape[-1] * jnp.log(p["scatter"]).sum()
     if "x_scale" not in p:
         return total
     if design.hierarchical or (design.components == 1 and "x_scale" not in given):
         total += size * jnp.log(p["x_scale"]).sum()
     if not design.hierarchical:
         return total
-    unit = units.spread[_indices(design)[0]]
+    unit = units.spread[indices(design)[0]]
     scale, corr = numpyro.sample(SPREAD, ReparameterisedPrior(_positive(unit), (size,))), None
     if size > 1:
         corr = numpyro.sample(
@@ -183,10 +194,11 @@ def model(
     fixed: dict[str, np.ndarray],
     priors: dict[str, dist.Distribution],
     likelihood: dict[str, Any],
+    exposure: Array | None = None,
 ) -> None:
     """`data` holds the latent predictors and the responses, and `exact` the other predictors."""
     axes, p = design.axes(), dict[str, Array]()
-    for name in sorted(axes, key=lambda name: name != "slope"):  # the intercept is placed by it
+    for name in sorted(axes, key=lambda name: name not in _PLACING):
         shape, site, prior = design.shape(axes[name]), design.site(name), priors.get(name)
         transform, law = _default_prior(name, p, design, units)
         if name in fixed:
@@ -200,17 +212,38 @@ def model(
         p[name] = jnp.reshape(value, design.full_shape(axes[name]))
     given = {*fixed, *priors}
     numpyro.factor("shared_prior", _log_shared_prior(p, design, units, given))
-    if design.predictors is None:
+    if has_correlation(design):
         correlation = _correlation(p, design, units)
         numpyro.deterministic("correlation", correlation.reshape(design.shape("QX")))
     if design.components > 1:
         order = jnp.argsort(p["x_mean"][:, 0]) if given.isdisjoint(PER_COMPONENT) else slice(None)
         for name in filter(p.__contains__, PER_COMPONENT):
             numpyro.deterministic(name, p[name][order].reshape(design.shape(axes[name])))
-    if design.exact and likelihood.get("selection") is not None:
-        known = {design.names[k]: exact[:, j] for j, k in enumerate(design.exact)}
-        likelihood = {
-            **likelihood,
-            "selection": Given(likelihood["selection"], known, design.names),
-        }
-    observe("data", population(p, design, units, exact), data, **likelihood)
+    _report(p, design, units)
+    known = known_of(data, exact, design, exposure)
+    observe("data", **observing(p, design, units, known, data, likelihood))
+
+
+def has_correlation(design: RegressionDesign) -> bool:
+    """Whether the fit is one straight line with one scatter, which a correlation describes."""
+    more = design.by or design.groups or design.categories or design.changing_scatter
+    plain = design.response == "normal" and design.predictors is None
+    return plain and bool(design.x) and not (more or design.curved)
+
+
+def differing(design: RegressionDesign) -> dict[str, str]:
+    """The axes of each difference between categories."""
+    own = {n: axes for n, axes in design.axes().items() if "C" in axes and n not in OF_PREDICTORS}
+    return {name: "D" + axes[1:] for name, axes in own.items() if not name.endswith("_corr")}
+
+
+def _report(p: Values, design: RegressionDesign, units: Units) -> None:
+    """The pivots, and the differences between categories."""
+    if units.pivot is not None:
+        numpyro.deterministic("pivot", jnp.reshape(units.pivot, design.shape("X")))
+    elif design.changing_scatter:
+        numpyro.deterministic("scatter_pivot", curves.scatter_pivot(units))
+    pairs = pairs_of(design.levels)
+    for name, axes in differing(design).items():
+        difference = p[name][pairs.later] - p[name][pairs.earlier]
+        numpyro.deterministic(name + SUFFIX, difference.reshape(design.shape(axes)))

@@ -106,3 +106,28 @@ def log_hierarchy(family: ConjugatePriors, means: Array, covs: Array, spread: Ar
     squares = jnp.sum(inverses[0] * gaps[:, :, None] * gaps[:, None])
     pooled = ((count + 1) * df + size + 1) * _inverse_and_log_det(inverses.sum(0))[1]
     return -(squares + (count - 1) * log_dets[0] + (df + size + 1) * log_dets.sum() + pooled) / 2
+
+
+class Recombined(transforms.Transform):
+    """z @ matrix, for a triangular matrix: from a polynomial about the data to one about 0."""
+
+    domain = codomain = constraints.real_vector
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+
+    def __call__(self, z: ArrayLike) -> Array:
+        return z @ self.matrix
+
+    def _inverse(self, slopes: ArrayLike) -> Array:
+        return slopes @ jax.scipy.linalg.solve_triangular(
+            self.matrix, jnp.eye(len(self.matrix), dtype=self.matrix.dtype), lower=True
+        )
+
+    def log_abs_det_jacobian(
+        self, z: Array, slopes: ArrayLike, intermediates: object = None
+    ) -> Array:
+        return jnp.full(z.shape[:-1], jnp.log(jnp.diagonal(self.matrix)).sum())
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (self.matrix,), (("matrix",), {})

@@ -1,33 +1,32 @@
 """What follows from a fitted regression: bands, predictions, true values and outliers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple, TypeGuard
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 from numpy.typing import ArrayLike
-from scipy.special import ndtri, stdtrit
+from scipy.special import expit, ndtri, stdtrit
 
+from copulalik.analyses.regression import curves, new_rows, tables
+from copulalik.analyses.regression import draws as drawing
 from copulalik.analyses.regression.design import RegressionDesign, Units, as_names
-from copulalik.analyses.regression.model import Values, population
+from copulalik.analyses.regression.new_rows import Entries, Given, Membership
+from copulalik.analyses.regression.population import Known, Values, known_of, population
 from copulalik.analyses.selection_options import narrowed, selection_of
 from copulalik.data import Measurements
-from copulalik.data.arrays import floats
-from copulalik.data.fields import widened
-from copulalik.data.indexes import by_cell, by_variable, has_rows, index_of
-from copulalik.data.problems import listed, refuse
+from copulalik.data.fields import untied
+from copulalik.data.indexes import by_cell, has_rows, index_of
+from copulalik.data.problems import refuse
+from copulalik.data.shared_errors import require_independent
 from copulalik.inference.errors.uncertainty import normal_points
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit
 from copulalik.inference.result.summary import central_shares
-from copulalik.likelihood.cells.kernel import is_normal
-from copulalik.likelihood.forms.base import Form
-from copulalik.likelihood.forms.conversion import form_of
-from copulalik.likelihood.row import rows_of
-from copulalik.likelihood.true_values import TrueValues, draw_rows, membership
+from copulalik.likelihood.true_values import TrueValues, membership
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -44,29 +43,7 @@ class Band(NamedTuple):
     upper: np.ndarray
 
 
-def _is_frame(given: object) -> TypeGuard["DataFrame"]:
-    """Whether it has named columns, as the tables of pandas, Polars and astropy do."""
-    return hasattr(given, "columns")
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _draw(
-    design: RegressionDesign, accuracy: int, sets: Values, arrays: PyTree, key: Array
-) -> Array:
-    """One draw of a table's true values for each set of parameters."""
-    predictors, units, exact, data, noises = arrays
-    design, total = design._replace(predictors=predictors), len(sets["slope"])
-
-    def form(p: Values) -> Form:
-        return form_of(population(p, design, units, exact), len(data))
-
-    # A quadrature costs far more than a draw from it, so each then serves several.
-    table = rows_of(data, noises)
-    closed = predictors is None and not design.student
-    each = 1 if closed and all(map(is_normal, table.noises, table.cells)) else 16
-    pairs = jax.tree.map(lambda a: a[::each], sets), jax.random.split(key, total // each)
-    found = jax.lax.map(lambda p: draw_rows(form(p[0]), data, noises, accuracy, p[1], each), pairs)
-    return found.swapaxes(0, 1).reshape(total, *found.shape[2:])
+Sets = dict[str, np.ndarray]  # parameters of full shape, each with one leading axis
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -79,11 +56,14 @@ class RegressionFit(Fit):
         data: the predictors, then the responses.
         design: which predictors are exact, and the form of the model.
         units: the centres and spreads of the data, which set the sampler's coordinates.
+        exposure, exposure_name: for counts, each row's exposure and the variable that held it.
     """
 
     data: Measurements
     design: RegressionDesign
     units: Units
+    exposure: np.ndarray | None = None
+    exposure_name: str | None = None
 
     @property
     def x(self) -> tuple[str, ...]:
@@ -95,64 +75,110 @@ class RegressionFit(Fit):
         """The names of the responses."""
         return as_names(self.design.y)
 
-    def confidence_band(self, x: ArrayLike, level: float = 0.68) -> Band:
-        """Where the line lies.
+    def confidence_band(
+        self,
+        x: Given = None,
+        level: float = 0.68,
+        *,
+        category: Entries = None,
+        group: Entries = None,
+    ) -> Band:
+        """Where the line lies. For counts that is the rate, and for yes or no the probability.
 
         Args:
-            x: true predictors, (M,) or (M, X).
+            x: true predictors, (M,) or (M, X). A dict or a DataFrame may hold labels too.
             level: the probability between `lower` and `upper`.
+            category: after `by=`, whose line: one for all points, or one for each.
+            group: after `groups=`, whose line. By default that of the population.
         """
-        return self._band(x, level, self._parameter_sets(), 0.0)
+        points = new_rows.points_of(x, self.design)
+        members = self._membership(x, len(points), category, group, None)
+        return self._band(points, members, level, False)
 
-    def prediction_band(self, x: ArrayLike, level: float = 0.68) -> Band:
+    def prediction_band(
+        self,
+        x: Given = None,
+        level: float = 0.68,
+        *,
+        category: Entries = None,
+        group: Entries = None,
+        exposure: ArrayLike | None = None,
+    ) -> Band:
         """Where the true response of a new object, not an outlier, lies.
 
         Args:
-            x, level: as in `confidence_band`.
+            x, level, category: as in `confidence_band`.
+            group: the fitted group to which it belongs. By default a new one.
+            exposure: for counts; by default that in `x`, or else 1.
         """
-        count = 16 * _SAMPLE
-        sets, shares = self._parameter_sets(count), (np.arange(count) + 0.5) / count
-        shares = np.random.default_rng(0).permutation(shares)
-        noise = stdtrit(sets["df"], shares) if "df" in sets else ndtri(shares)
-        return self._band(x, level, sets, sets["scatter"] * noise[:, None])
+        points = new_rows.points_of(x, self.design)
+        members = self._membership(x, len(points), category, group, exposure)
+        return self._band(points, members, level, True)
 
     def predict(
         self,
-        x: ArrayLike | Measurements,
+        x: Given = None,
         error: ArrayLike | None = None,
         *,
         draws: int = 0,
         level: float = 0.68,
         seed: int = 0,
+        category: Entries = None,
+        group: Entries = None,
+        exposure: ArrayLike | None = None,
     ) -> TrueValues:
         """The true responses of new objects from the same population, given measured predictors.
 
         Args:
-            x: values (M,) or (M, X), or `Measurements`, which may hold limits and gaps.
+            x: values (M,) or (M, X), named columns, or `Measurements`, which may hold limits, gaps
+                and labels. A row whose group the fit does not know is in a new group of its own.
             error: the errors of those values.
             draws, level, seed: as in `true_values`. Arrays are (M,), or (M, Q).
+            category, group, exposure: as in `prediction_band`.
         """
-        if not isinstance(x, Measurements):
-            points = self._points(x)
-            index = index_of(x) if has_rows(x, points.shape) else None
-            if _is_frame(error) and {*self.x} <= {*error.columns}:
-                error = error[list(self.x)]
-            error = by_cell(error, "error", points.shape, index, self.x)
-            x = Measurements(points, error, names=self.x)
-        elif error is not None:
-            raise ValueError("Measurements hold their own errors. Leave `error` out.")
-        x, size = x.select(*self.x), len(self.x)
-        refuse(
-            ((x.error > 0) | ~x.measured) & np.isin(np.arange(size), self.design.exact),
-            self.x,
-            "the fit took this predictor as exact, so it cannot have an error, a limit or a gap",
-            "Fit again with exact=() to give it a distribution",
-        )
-        fields = widened(x._with({"weight": None}), len(self.y))
-        table = Measurements(**fields, names=self.design.names)
-        found = self._posterior(table, self.design._replace(outliers=False), draws, level, seed)
+        table, size = self._new_table(x, error), len(self.x)
+        members = self._membership(x, len(table), category, group, exposure)
+        known = Known(table.value[:, self.design.exact], members.category)  # type: ignore[arg-type]
+        if self.design.response != "normal":
+            known = known._replace(exposure=members.exposure)  # type: ignore[arg-type]
+        design = self.design._replace(outliers=False)
+        found = self._posterior(table, known, members.group, design, draws, level, seed)
         kept = size if isinstance(self.design.y, str) else slice(size, None)
         return TrueValues(*(field[..., kept] for field in found))
+
+    def group_estimates(self) -> "DataFrame":
+        """Each group's own intercept, slopes or parameters, beside their standard errors.
+
+        An estimate is the mean given the group's rows, and so is drawn towards the population's.
+        Its error, in a column such as "intercept_stderr", includes that of the parameters.
+        """
+        import pandas as pd
+
+        design, sets = self.design, self._parameter_sets(256)
+        if not design.groups:
+            raise ValueError("This fit has no groups. Fit again with groups=.")
+        if not self.draws:  # the first set is the maximum itself
+            sets = {n: np.concatenate([self._best()[n], a]) for n, a in sets.items()}
+        with self._fitted()[0].precision():
+            offsets, variances = map(np.asarray, jax.jit(self._ties.moments)(sets))
+        levels, codes = self.data.levels(design.groups), self.data.codes(design.groups)
+        category = np.zeros(len(levels), int)
+        if design.by:
+            category[codes] = self.data.codes(design.by)
+            if (category[codes] != self.data.codes(design.by)).any():
+                raise ValueError(
+                    f"A group spans several {design.by!r}, so it has no one line. Use confidence_band with category= and group=."
+                )
+        p = {n: a[:, category] if "C" in design.axes()[n] else a[:, None] for n, a in sets.items()}
+        columns, responses = {}, range(len(self.y))
+        for k, (q, name) in enumerate((q, name) for q in responses for name in design.varying):
+            if name in design.terms:
+                own = p["slope"][..., q, design.terms.index(name)] + offsets[..., k]
+            else:
+                own = (p[name] if name in design.named else p[name][..., q]) + offsets[..., k]
+            columns[design.effects[k]] = own.mean(0) if self.draws else own[0]
+            columns[f"{design.effects[k]}_stderr"] = np.sqrt(own.var(0) + variances[..., k].mean(0))
+        return pd.DataFrame(columns, pd.Index(levels, name=design.groups))
 
     def true_values(
         self, draws: int = 0, level: float = 0.68, seed: int = 0, site: str | None = None
@@ -165,8 +191,20 @@ class RegressionFit(Fit):
             seed: of the draws.
             site: not needed, as a regression observes one table.
         """
-        data = narrowed(selection_of(self), self.data, "their posterior")
-        return self._posterior(data, self.design, draws, level, seed)
+        if (
+            self.data.ties.shared
+            and selection_of(self) is not None
+            and not self.data.measured.all()
+        ):
+            raise ValueError(
+                "True values are not available with shared errors, a selection and limits or gaps."
+            )
+        data, design = (
+            narrowed(selection_of(self), untied(self.data), "their posterior"),
+            self.design,
+        )
+        tied = self.data.codes(design.groups) if design.groups else np.arange(len(data))
+        return self._posterior(data, self._ties.known, tied, design, draws, level, seed, True)
 
     def outlier_probability(self) -> np.ndarray:
         """Each row's probability of being an outlier, (N,)."""
@@ -178,7 +216,7 @@ class RegressionFit(Fit):
         options = {name: getattr(observed, name) for name in ("method", "noise", "accuracy")}
 
         def given(p: Values) -> Array:
-            mixture = population(p, design, self.units, self.data.value[:, design.exact])
+            mixture = population(p, design, self.units, self._ties.known)
             return membership(mixture, data, **options)[:, 1]
 
         with self._fitted()[0].precision():
@@ -190,52 +228,169 @@ class RegressionFit(Fit):
         if self.draws:
             return {name: a.reshape(-1, *a.shape[2:]) for name, a in self.draws.items()}
         problem = self._fitted()[0]
-        if np.isnan(self.stderr["slope"]).any() or np.isnan(self.stderr["intercept"]).any():
+        line = self.stderr.keys() & {"intercept", "slope", "break", *self.design.named}
+        if any(np.isnan(self.stderr[name]).any() for name in line):
             raise ValueError("The line has no standard errors. See the fit's warnings.")
         return problem.values(normal_points(self, 8 * _SAMPLE))
 
-    def _parameter_sets(self, count: int | None = None) -> dict[str, np.ndarray]:
+    def _shaped(self, values: Sets) -> Sets:
+        shapes = {name: self.design.full_shape(axes) for name, axes in self.design.axes().items()}
+        return {name: values[name].reshape(len(values[name]), *shapes[name]) for name in shapes}
+
+    def _best(self) -> Sets:
+        """The estimates, as one set."""
+        return self._shaped({name: np.asarray(a)[None] for name, a in self.params.items()})
+
+    def _parameter_sets(self, count: int | None = None) -> Sets:
         """Parameters of full shape, evenly through the draws."""
-        total = len(self._sample["slope"])
+        total = len(next(iter(self._sample.values())))
         picked = np.arange(count or total) * total // (count or total)
-        return {
-            name: self._sample[name][picked].reshape(len(picked), *self.design.full_shape(axes))
-            for name, axes in self.design.axes().items()
-        }
+        return self._shaped({name: a[picked] for name, a in self._sample.items()})
 
-    def _points(self, x: ArrayLike) -> np.ndarray:
-        size = len(self.x)
-        if _is_frame(x):
-            x = np.column_stack([floats(x[name], "x") for name in self.x])
-        x = floats(by_variable(x, "x", self.x) if size > 1 else x, "x")
-        points = x.reshape(-1, 1) if size == 1 and x.ndim < 2 else np.atleast_2d(x)
-        if points.shape[1:] != (size,) or not points.size:
-            raise ValueError(f"x has shape {x.shape}. Give (M, {size}) for {listed(self.x)}.")
-        return points
+    @cached_property
+    def _ties(self) -> drawing.Ties:
+        (table, exact, *_, likelihood), _ = self._fitted()[0].arguments
+        known = known_of(table, exact, self.design, self.exposure)  # type: ignore[arg-type]
+        return drawing.Ties(self.design, self.units, known, table, likelihood)
 
-    def _band(
-        self, x: ArrayLike, level: float, sets: dict[str, np.ndarray], noise: float | np.ndarray
-    ) -> Band:
-        levels, offset = central_shares(level), sets["intercept"] + noise
-        each = [np.quantile(offset + sets["slope"] @ point, levels, 0) for point in self._points(x)]
-        return Band(*np.stack(each, 1).reshape(3, len(each), *self.design.shape("Q")))
+    @cached_property
+    def _draw_ties(self) -> Callable[[Sets, np.ndarray, Array], Array]:
+        return jax.jit(self._ties.draws)
+
+    def _with_ties(
+        self, count: int, picked: np.ndarray, seed: int, new: bool = True
+    ) -> tuple[Sets, np.ndarray]:
+        """Sets, and a draw for each of the offsets of the `picked` groups or of those rows' shifts.
+
+        A group of -1 is a `new` one, or else the population's.
+        """
+        sets = self._parameter_sets(count // drawing.EACH if (picked >= 0).any() else count)
+        found = np.zeros((count, len(picked), len(self.design.effects)))
+        if (picked >= 0).any():
+            with self._fitted()[0].precision():
+                found = np.asarray(
+                    self._draw_ties(sets, np.maximum(picked, 0), jax.random.key(seed))
+                )
+            sets = {name: np.repeat(a, drawing.EACH, 0) for name, a in sets.items()}
+        if (picked < 0).any():
+            factor = sets["group_scatter"][..., None] * np.linalg.cholesky(
+                sets.get("group_corr", [[1]])
+            )
+            fresh = np.random.default_rng([seed, 1]).normal(size=found.shape) @ factor.mT
+            found = np.where(picked[:, None] < 0, new * fresh, found)
+        return sets, found
+
+    def _membership(
+        self, x: Given, count: int, category: Entries, group: Entries, exposure: ArrayLike | None
+    ) -> Membership:
+        if exposure is not None and self.design.response not in ("poisson", "negative_binomial"):
+            raise ValueError("exposure= is for counts. Leave it out.")
+        exposure = new_rows.column(x, self.exposure_name) if exposure is None else exposure
+        groups = self.data.levels(self.design.groups) if self.design.groups else ()
+        return new_rows.membership_of(x, count, self.design, groups, category, group, exposure)
+
+    def _new_table(self, x: Given, error: ArrayLike | None) -> Measurements:
+        """New objects' predictors, with gaps for their responses."""
+        if not self.x:
+            gaps = np.full((len(new_rows.points_of(x, self.design)), len(self.y)), np.nan)
+            return Measurements(gaps, names=self.y)
+        if not isinstance(x, Measurements):
+            points = new_rows.points_of(x, self.design)
+            index = index_of(x) if has_rows(x, points.shape) else None
+            if isinstance(error, dict):
+                error = np.column_stack(
+                    [np.broadcast_to(error.get(n, 0.0), len(points)) for n in self.x]
+                )
+            if new_rows.is_frame(error) and {*self.x} <= {*error.columns}:
+                error = error[list(self.x)]
+            x = Measurements(
+                points, by_cell(error, "error", points.shape, index, self.x), names=self.x
+            )
+        elif error is not None:
+            raise ValueError("Measurements hold their own errors. Leave `error` out.")
+        elif not {*self.x} <= {*x.names}:
+            x = tables.with_dummies(x, self.design.categories)
+        x = x.select(*self.x)
+        require_independent(x, "predict")
+        refuse(
+            ((x.error > 0) | ~x.measured) & np.isin(np.arange(len(self.x)), self.design.exact),
+            self.x,
+            "the fit took this predictor as exact, so it cannot have an error, a limit or a gap",
+            "Fit again with exact=() to give it a distribution",
+        )
+        gaps = dict.fromkeys(self.y, np.full(len(x), np.nan))
+        return tables.with_variables(untied(x)._with({"weight": None}), gaps)
+
+    def _mean(self, x: np.ndarray, p: Sets) -> np.ndarray:
+        """The centre of the responses, on their own scale."""
+        with self._fitted()[0].precision():
+            centre = curves.centre(x, p, self.design, self.units)
+        links = {"normal": np.asarray, "bernoulli": expit}
+        return links.get(self.design.response, np.exp)(centre)  # type: ignore[operator]
+
+    def _of_category(self, sets: Sets, code: int | None) -> Sets:
+        return {n: a[:, code] if "C" in self.design.axes()[n] else a for n, a in sets.items()}
+
+    def _band(self, points: np.ndarray, members: Membership, level: float, scattered: bool) -> Band:
+        design, levels, rng = self.design, central_shares(level), np.random.default_rng(0)
+        groups, place = np.unique(members.group, return_inverse=True)
+        if design.groups:
+            count = 4 * _SAMPLE if groups.max() >= 0 else 16 * _SAMPLE
+            sets, offsets = self._with_ties(count, groups, 0, scattered)
+        else:
+            sets = self._parameter_sets(16 * _SAMPLE if scattered else None)
+        count = len(next(iter(sets.values())))
+        shares = rng.permutation((np.arange(count) + 0.5) / count)
+        noise = (stdtrit(sets["df"], shares) if "df" in sets else ndtri(shares))[:, None]
+        counted = scattered and design.response != "normal"
+
+        def at(k: int) -> np.ndarray:
+            p = self._of_category(sets, None if members.category is None else members.category[k])
+            p = curves.with_offsets(p, offsets[:, place[k]], design) if design.groups else p
+            found = self._mean(points[k], p)
+            if counted:
+                found = _counts(found * members.exposure[k], p, design.response, rng)
+            elif scattered:
+                found = found + noise * curves.scatter(points[k], p, self.units)
+            return np.quantile(found, levels, 0, method="inverted_cdf" if counted else "linear")
+
+        each = [at(k) for k in range(len(points))]
+        return Band(*np.stack(each, 1).reshape(3, len(each), *design.shape("Q")))
 
     def _posterior(
-        self, data: Measurements, design: RegressionDesign, draws: int, level: float, seed: int
+        self,
+        data: Measurements,
+        known: Known,
+        tied: np.ndarray,
+        design: RegressionDesign,
+        draws: int,
+        level: float,
+        seed: int,
+        own_rows: bool = False,
     ) -> TrueValues:
+        """`tied` holds each row's group or, for shared errors, its own number."""
         checks.require_counts(0, draws=draws)
         levels, observed, parts = central_shares(level), self.observed(), []
-        sets = self._parameter_sets(_SAMPLE * max(-(-draws // _SAMPLE), 1))
-        kept = np.random.default_rng(seed).permutation(len(sets["slope"]))[:draws]
+        count = _SAMPLE * max(-(-draws // _SAMPLE), 1)
+        sets, kept = (
+            self._parameter_sets(count),
+            np.random.default_rng(seed).permutation(count)[:draws],
+        )
         modelled = data.select(*(data.names[k] for k in design.modelled))
         size = -(-len(data) // -(-len(data) // _BLOCK))
         for first in range(0, len(data), size):
             rows = np.minimum(first + np.arange(size), len(data) - 1)
-            exact = data.value[rows][:, design.exact]
-            table = design.predictors, self.units, exact, modelled[rows], observed.noise
+            if design.groups or (own_rows and self.data.ties.shared):
+                sets, ties = self._with_ties(count, tied[rows], seed)
+                sets[drawing.OFFSETS if design.groups else drawing.SHIFT] = ties
+            own = jax.tree.map(lambda a, rows=rows: a[rows], known)
+            table = drawing.Rows(design.predictors, self.units, own, modelled[rows], observed.noise)
             with self._fitted()[0].precision():
-                key = jax.random.fold_in(jax.random.key(seed), first)
-                found = _draw(design._replace(predictors=None), observed.accuracy, sets, table, key)
+                key, static = (
+                    jax.random.fold_in(jax.random.key(seed), first),
+                    design._replace(predictors=None),
+                )
+                found = drawing.true_values(static, observed.accuracy, sets, table, key)
             true = np.repeat(data.value[None, rows], len(found), 0)
             true[..., design.modelled] = found
             gaps = true - true[0]  # which keeps an exact value exact
@@ -243,3 +398,12 @@ class RegressionFit(Fit):
             parts.append((*summary, true[kept]))
         joined = (np.concatenate(field, -2) for field in zip(*parts, strict=True))
         return TrueValues(*(field[..., : len(data), :] for field in joined))  # type: ignore[arg-type]
+
+
+def _counts(mean: np.ndarray, p: Sets, response: str, rng: np.random.Generator) -> np.ndarray:
+    """A draw of a discrete response for each set."""
+    if response == "bernoulli":
+        return 1.0 * (rng.random(mean.shape) < mean)
+    if response == "negative_binomial":
+        mean = rng.gamma(p["concentration"][:, None], mean / p["concentration"][:, None])
+    return 1.0 * rng.poisson(np.minimum(mean, 1e15))

@@ -110,7 +110,7 @@ def _root_of(scores: np.ndarray) -> np.ndarray:
     return np.transpose(np.linalg.qr(scores, mode="r"))
 
 
-def _stderr(fit: Fit, root: Root) -> dict[str, np.ndarray]:
+def stderr_from(fit: Fit, root: Root) -> dict[str, np.ndarray]:
     """The delta method with another covariance. An error that was unknown stays so."""
     problem, point = fit._fitted()
     jacobians = problem.linearised(point)[1]
@@ -126,14 +126,14 @@ def with_sandwich(fit: AnyFit) -> AnyFit:
         return fit
     problem, point = fit._fitted()
     root = root @ _root_of(_scores(as_fitted(fit), point, root, _Rows(row_weights(problem))))
-    return fit.replace(stderr=visible(_stderr(fit, root)), point_root=root, errors="sandwich")
+    return fit.replace(stderr=visible(stderr_from(fit, root)), point_root=root, errors="sandwich")
 
 
 def _at_maximum(fit: Fit, root: Root, rows: _Rows) -> Iterator[Arrays]:
     """Sandwich errors with a row as one object, and then as so many repeats."""
     scores = _scores(as_fitted(fit), fit._fitted()[1], root, rows)
     for repeats in (np.ones(len(scores)), rows.weight):
-        yield _stderr(fit, root @ _root_of(scores / np.sqrt(repeats)[:, None]))
+        yield stderr_from(fit, root @ _root_of(scores / np.sqrt(repeats)[:, None]))
 
 
 def _over_draws(fit: Fit, points: np.ndarray, rows: _Rows) -> Iterator[Arrays]:

@@ -99,8 +99,8 @@ def to_arviz(fit: Fit, log_likelihood: bool) -> "InferenceData | DataTree":
 
     groups: dict[str, dict[str, DataArray]] = {"posterior": {}}
     for name, array in fit.draws.items():
-        labels = list(fit.labels.get(name, ()))
-        ticks = [labels if size == len(labels) else np.arange(size) for size in array.shape[2:]]
+        named = zip(fit._ticks(name), array.shape[2:], strict=True)
+        ticks = [list(names) if names else np.arange(size) for names, size in named]
         axes = {f"{name}_dim_{axis}": tick for axis, tick in enumerate(ticks)}
         groups["posterior"][_legal(name)] = variable(array, axes)
     if fit.diverging is not None:

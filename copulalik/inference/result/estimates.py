@@ -7,6 +7,9 @@ import numpy as np
 
 from copulalik.inference.planning.report import PlanReport
 
+# The names along every axis of their length, or a tuple of them with one for each axis.
+Labels = tuple[str, ...] | tuple[tuple[str, ...], ...]
+
 _INFERENCE = {
     "mle": "Maximum likelihood",
     "map": "Maximum a posteriori",
@@ -42,7 +45,7 @@ class Estimates:
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
     accuracy_shift: float | None = None
     title: str = ""
-    labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    labels: dict[str, Labels] = field(default_factory=dict)
     errors: str | None = None
     basis: dict[str, str] = field(default_factory=dict)
     plan: PlanReport | None = None
@@ -67,6 +70,13 @@ class Estimates:
         if self.inference not in ("mle", "em") or self.n_parameters is None:
             return None
         return cost * self.n_parameters - 2 * self.log_likelihood
+
+    def _ticks(self, name: str) -> list[tuple[str, ...] | None]:
+        """The names along each axis of a parameter, where it has any."""
+        labels, shape = self.labels.get(name, ()), np.shape(self.params[name])
+        if labels and not isinstance(labels[0], str):
+            return list(labels)  # type: ignore[arg-type]
+        return [labels if size == len(labels) else None for size in shape]  # type: ignore[misc]
 
     def _shown(self) -> list[str]:
         """The parameters that summaries list and plots show unasked."""

@@ -92,15 +92,16 @@ def _figures(fit: Estimates) -> list[str]:
 
 def entries(fit: Estimates, name: str) -> Iterator[tuple[str, tuple[int, ...]]]:
     """The label and index of each entry worth showing: half of a symmetric matrix, say."""
-    value, labels = np.asarray(fit.params[name]), fit.labels.get(name, ())
-    symmetric = value.ndim == 2 and len(value) > 1 and value.shape == value.T.shape
+    value, ticks = np.asarray(fit.params[name]), fit._ticks(name)
+    symmetric = (
+        value.ndim == 2 and ticks[0] == ticks[1] and len(value) > 1 and value.shape == value.T.shape
+    )
     symmetric = symmetric and np.allclose(value, value.T, rtol=1e-6, atol=0, equal_nan=True)
     unit_diagonal = symmetric and np.allclose(np.diagonal(value), 1, rtol=0, atol=1e-6)
     for index in np.ndindex(value.shape):
         if symmetric and index[1] < index[0] + unit_diagonal:
             continue
-        places = zip(index, value.shape, strict=True)
-        parts = [labels[i] if size == len(labels) else str(i) for i, size in places]
+        parts = [names[i] if names else str(i) for i, names in zip(index, ticks, strict=True)]
         yield (f"{name}[{', '.join(parts)}]" if index else name), index
 
 

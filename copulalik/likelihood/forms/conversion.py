@@ -3,6 +3,7 @@
 import numpyro.distributions as dist
 
 from copulalik.likelihood.forms.base import CopulaForm, Form, MixtureForm
+from copulalik.likelihood.forms.broken_line import broken_line_form
 from copulalik.likelihood.forms.components import components_of
 from copulalik.likelihood.forms.curve import curve_form
 from copulalik.likelihood.forms.custom import ClosedForm, custom_form
@@ -13,6 +14,7 @@ from copulalik.likelihood.forms.regression import regression_form
 from copulalik.likelihood.forms.sky_circle import sky_circle_form
 from copulalik.likelihood.forms.subspace import subspace_form
 from copulalik.likelihood.row import by_row
+from copulalik.populations.broken_line import BrokenLine
 from copulalik.populations.copula import Copula
 from copulalik.populations.linear_regression import LinearRegression
 from copulalik.populations.marginals.marginal import as_marginal
@@ -40,6 +42,8 @@ def form_of(population: dist.Distribution, count: int) -> Form:
             return normal_form(population, count)
         case LinearRegression():
             return linear_regression_form(population, count, form_of)
+        case BrokenLine():
+            return broken_line_form(population, count, form_of)
         case Regression():
             return regression_form(population, count, form_of)
         case Subspace():

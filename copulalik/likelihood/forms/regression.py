@@ -206,7 +206,8 @@ class RegressionForm(Form):
             if whole := self._as_normal(row, x, form):
                 return draw_true(*whole, key)[self.size :]
             rest = self._shifted(row, x)[1] if self._coupled(row) else self._responses(row)
-            if len(rest.cells) == 1 and form.copula_structure() is not None:
+            copula = form.copula_structure()
+            if len(rest.cells) == 1 and copula is not None and not copula.marginals[0].discrete:
                 (marginal,), (noise,), (cell,) = (
                     form.row_copula().marginals,
                     rest.noises,
