@@ -92,12 +92,13 @@ def _level(entry: object) -> Level | None:
 def _coded(name: str, column: object) -> Label:
     if isinstance(column, str) or np.ndim(column) != 1:  # type: ignore[arg-type]
         raise DataError(f"Label {name!r} needs one entry for each row.")
-    entries = list(map(_level, column.tolist() if hasattr(column, "tolist") else column))  # type: ignore[call-overload]
-    if None in entries:
+    given = list(map(_level, column.tolist() if hasattr(column, "tolist") else column))  # type: ignore[arg-type]
+    if None in given:
         raise DataError(
-            f"Label {name!r} is missing in {rows_of(np.array([e is None for e in entries]))}. "
+            f"Label {name!r} is missing in {rows_of(np.array([e is None for e in given]))}. "
             "Give those rows a label of their own, or leave them out."
         )
+    entries = [entry for entry in given if entry is not None]
     distinct = set(entries)
     if odd := sorted(e for e in distinct if isinstance(e, float)):
         raise DataError(
@@ -106,7 +107,7 @@ def _coded(name: str, column: object) -> Label:
         )
     if any(isinstance(entry, str) for entry in distinct):
         entries = list(map(str, entries))
-        _doubt_spelling(name, set(entries))
+        _doubt_spelling(name, set(map(str, distinct)))
     levels = tuple(sorted(set(entries)))
     places = {level: k for k, level in enumerate(levels)}
     return Label(levels, np.array([places[entry] for entry in entries]))

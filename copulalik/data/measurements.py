@@ -169,7 +169,7 @@ class Measurements(Table):
         ties = Ties(tuple((n, own.levels) for n, own in labels.items()))
         ties = ties._replace(most_limits=limits_bound(self.censored))
         if shifts is not None:
-            moved = tuple(n for n, used in zip(self.names, shifts.any((0, 2)), strict=True) if used)
+            moved = tuple(name for k, name in enumerate(self.names) if shifts[:, k].any())
             ties = ties._replace(shared=moved, source_sets=shared_errors.source_sets(shifts))
         codes = [own.codes for own in labels.values()]
         stacked = np.stack(codes, 1).astype(np.int32) if codes else None
@@ -279,11 +279,11 @@ class Measurements(Table):
             raise IndexError(f"Rows are picked by a one-dimensional index, not {rows.shape}.")
         leaves = jax.tree.map(lambda a: (jnp.asarray(a) if traced else a)[rows], arrays_of(self))
         index = None if traced or self._index is None else self._index[rows]
-        picked = self._with({**leaves, "_index": index})
+        table = self._with({**leaves, "_index": index})
         if self.ties.most_limits is None:
-            return picked
-        bound = None if is_tracer(censored := picked.censored) else limits_bound(censored)
-        return picked._with({"ties": self.ties._replace(most_limits=bound)})
+            return table
+        bound = None if is_tracer(censored := table.censored) else limits_bound(censored)
+        return table._with({"ties": self.ties._replace(most_limits=bound)})
 
     def select(self, *names: str) -> "Measurements":
         """A table of some of the variables.

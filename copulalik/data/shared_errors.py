@@ -121,7 +121,7 @@ def _connected(related: np.ndarray) -> np.ndarray:
 
 def source_sets(shifts: np.ndarray) -> tuple[int, ...]:
     """A number for each source. Sources with different numbers move no row in common."""
-    moved = shifts.any(1).astype(np.float32)
+    moved = np.asarray(shifts.any(1), np.float32)
     return tuple(_connected(moved.T @ moved > 0).tolist())
 
 

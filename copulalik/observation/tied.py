@@ -67,12 +67,13 @@ class Tied:
             moved = data.ties.shared
         else:
             self._check_groups(groups)
-            sets = Sets(data.codes(groups.label), len(data.levels(groups.label)), groups.size)
+            codes = jnp.asarray(data.codes(groups.label))
+            sets = Sets(codes, len(data.levels(groups.label)), groups.size)
             self.shifts = groups.shifts(data)
             moved = tuple(groups.effect) if isinstance(groups.effect, dict) else ()
         self.moved = tuple(k for k, name in enumerate(data.names) if name in moved)
         self.counted = ~data.missing.all(-1) & (True if data.weight is None else data.weight > 0)
-        self.sets = sets._replace(index=jnp.where(self.counted, sets.index, sets.count))
+        self.sets = sets._replace(of_row=jnp.where(self.counted, sets.of_row, sets.n_sets))
         self.normal = self._normal()
         if self.normal is None and sets.size > _MOST_BY_QUADRATURE:
             raise ValueError(
@@ -142,7 +143,7 @@ class Tied:
 
     def independent(self) -> Bool[Array, " rows"]:
         """The rows whose terms stand for independent parts of the table."""
-        free = self.counted & (self.sets.index == self.sets.count)
+        free = self.counted & (self.sets.of_row == self.sets.n_sets)
         return free.at[self.sets.leaders()].set(True, mode="drop")
 
     def drawn(self, key: PRNGKeyArray) -> tuple[Independent, Array | float]:

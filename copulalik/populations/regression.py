@@ -47,13 +47,14 @@ class Regression(dist.Distribution):
             `MultivariateNormal`, `Copula` or `Mixture` of up to four variables.
         response: takes one row's true predictors (a number, or a vector if there are several),
             then that row's covariates, and gives the distribution of its true response, which may
-            be discrete, or responses. It may close over parameters, but not over arrays that run over the rows.
+            be discrete, or responses. It may close over parameters, but not over arrays that run
+            over the rows.
         covariates: arrays with N leading entries, such as predictors that are known exactly.
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real_vector
-    pytree_data_fields = ("predictors", "response", "covariates")
+    pytree_data_fields: tuple[str, ...] = ("predictors", "response", "covariates")
     _parts = ()  # they have been checked
 
     def __init__(

@@ -85,7 +85,7 @@ class Ties(NamedTuple):
                 return effects[:, picked] @ group_factor(pair[0]).T
             tied = observed._tied(self.data)
             assert tied is not None and tied.shifts is not None
-            own = tied.sets._replace(index=tied.sets.index[picked])
+            own = tied.sets._replace(of_row=tied.sets.of_row[picked])
             return jnp.einsum("nkd,snd->snk", tied.shifts[picked], jax.vmap(own.spread)(effects))
 
         keys = jax.random.split(key, len(next(iter(sets.values()))))

@@ -104,7 +104,7 @@ def regress(
             that make it uncorrelated with the slopes.
         response: "normal"; "poisson" or "negative_binomial" for counts, whose log rate follows
             the line; or "bernoulli" for 0 or 1, whose log odds do.
-        exposure: the variable, such as a time or an area, by which the rate of counts is multiplied.
+        exposure: the variable, such as a time or an area, that multiplies the rate of counts.
         **options: those of `nuts` or `mle`, such as `seed`, `draws` or `errors`. "gibbs" takes
             `draws`, `warmup`, `chains`, `thin`, `progress` and `seed`.
     """
@@ -213,9 +213,8 @@ def _title(design: RegressionDesign) -> str:
     x, y = (", ".join(as_names(names)) for names in (design.x, design.y))
     parts = [f"{y} on {x}" if x else y]
     parts += [f"as {design.response.replace('_', ' ')}"] * (design.response != "normal")
-    parts += [f"by {design.by}"] * bool(design.by) + [f"in groups of {design.groups}"] * bool(
-        design.groups
-    )
+    parts += [f"by {design.by}"] * bool(design.by)
+    parts += [f"in groups of {design.groups}"] * bool(design.groups)
     return ", ".join(parts)
 
 

@@ -49,7 +49,7 @@ def points_of(x: Given, design: RegressionDesign) -> np.ndarray:
     if not size:
         return np.zeros((len(x) if is_frame(x) or isinstance(x, Measurements) else 1, 0))
     if is_frame(x) or isinstance(x, Mapping):
-        found = {}
+        found: dict[str, np.ndarray] = {}
         for label, levels in design.categories:
             if (entries := column(x, label)) is not None:
                 codes = tables.codes_in(levels, entries, label)
@@ -81,10 +81,10 @@ def membership_of(
 ) -> Membership:
     """From the arguments, or else from the columns of `x`, where an unknown group is a new one."""
 
-    def each(entries: object, what: str) -> np.ndarray:
-        if np.shape(entries) not in ((), (1,), (count,)):  # type: ignore[arg-type]
-            raise ValueError(f"{what} has shape {np.shape(entries)}. Give one, or {count}.")  # type: ignore[arg-type]
-        return np.broadcast_to(entries, count)  # type: ignore[call-overload]
+    def each(entries: Entries, what: str) -> np.ndarray:
+        if (shape := np.asarray(entries).shape) not in ((), (1,), (count,)):
+            raise ValueError(f"{what} has shape {shape}. Give one, or {count}.")
+        return np.broadcast_to(np.asarray(entries), count)
 
     for what, given, option in (("category", category, design.by), ("group", group, design.groups)):
         if given is not None and option is None:
@@ -93,7 +93,8 @@ def membership_of(
     if design.by:
         if category is None:
             raise ValueError(
-                f"Each {design.by!r} has its own line. Pass category= with one of {listed(design.levels)}."
+                f"Each {design.by!r} has its own line. Pass category= with one of "
+                f"{listed(design.levels)}."
             )
         codes = tables.codes_in(design.levels, each(category, "category"), design.by)
     members = np.full(count, -1)

@@ -87,7 +87,7 @@ def response_at(
 
 
 class _Response(eqx.Module):
-    """`response_at` as a `Regression` takes it. Covariates hold the parameters that are `by_row`."""
+    """`response_at` as a `Regression` takes it. The parameters `by_row` are covariates."""
 
     shared: dict[str, Array]
     units: Units

@@ -117,10 +117,10 @@ class Recombined(transforms.Transform):
         self.matrix = matrix
 
     def __call__(self, z: ArrayLike) -> Array:
-        return z @ self.matrix
+        return jnp.asarray(z) @ self.matrix
 
     def _inverse(self, slopes: ArrayLike) -> Array:
-        return slopes @ jax.scipy.linalg.solve_triangular(
+        return jnp.asarray(slopes) @ jax.scipy.linalg.solve_triangular(
             self.matrix, jnp.eye(len(self.matrix), dtype=self.matrix.dtype), lower=True
         )
 

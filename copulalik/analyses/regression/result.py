@@ -167,7 +167,8 @@ class RegressionFit(Fit):
             category[codes] = self.data.codes(design.by)
             if (category[codes] != self.data.codes(design.by)).any():
                 raise ValueError(
-                    f"A group spans several {design.by!r}, so it has no one line. Use confidence_band with category= and group=."
+                    f"A group spans several {design.by!r}, so it has no one line. Use "
+                    "confidence_band with category= and group=."
                 )
         p = {n: a[:, category] if "C" in design.axes()[n] else a[:, None] for n, a in sets.items()}
         columns, responses = {}, range(len(self.y))
@@ -318,8 +319,8 @@ class RegressionFit(Fit):
             "the fit took this predictor as exact, so it cannot have an error, a limit or a gap",
             "Fit again with exact=() to give it a distribution",
         )
-        gaps = dict.fromkeys(self.y, np.full(len(x), np.nan))
-        return tables.with_variables(untied(x)._with({"weight": None}), gaps)
+        unknown = dict.fromkeys(self.y, np.full(len(x), np.nan))
+        return tables.with_variables(untied(x)._with({"weight": None}), unknown)
 
     def _mean(self, x: np.ndarray, p: Sets) -> np.ndarray:
         """The centre of the responses, on their own scale."""

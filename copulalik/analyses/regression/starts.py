@@ -145,7 +145,7 @@ def _with_breaks(points: _Points, design: RegressionDesign, units: Units) -> lis
 def refined(
     data: Measurements, design: RegressionDesign, units: Units, first: Start
 ) -> list[Start]:
-    """Starting values of full shape for every parameter, best first, where a break leaves a choice."""
+    """Sets of starting values of full shape, best first. Only a break leaves a choice."""
     data, size, axes = telling_rows(data, design), len(as_names(design.x)), design.axes()
     data = data[~data.missing.any(1)] if (~data.missing.any(1)).sum() > size + 2 else data
     cells = marks(data.value, data.lower, data.upper)

@@ -53,7 +53,7 @@ def with_variables(data: Measurements, added: dict[str, np.ndarray]) -> Measurem
 
 def with_dummies(data: Measurements, categories: Categories) -> Measurements:
     """The table with a variable of 0 and 1 for each level but the first."""
-    added = {}
+    added: dict[str, np.ndarray] = {}
     for label, levels in categories:
         codes = codes_in(levels, labels.label_of(data, label).entries(), label)
         added |= {name: 1.0 * (codes == k) for k, name in enumerate(dummy_names(label, levels), 1)}

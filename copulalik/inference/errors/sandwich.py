@@ -49,7 +49,7 @@ def require_possible(problem: Problem, errors: Errors) -> None:
 
 
 def _obstacle(problem: Problem, weights: Arrays) -> str | None:
-    counts = {name: np.count_nonzero(weight) for name, weight in weights.items()}
+    counts = {name: int(np.count_nonzero(weight)) for name, weight in weights.items()}
     if problem.info.tied and max(counts.values()) <= problem.size:
         return too_few_sets(max(counts.values()), problem.size)
     if single := [name for name, count in counts.items() if count == 1]:

@@ -39,7 +39,7 @@ def _within(cell: Cell, low: Array, high: Array) -> tuple[Array, Cell, Cell]:
 
 
 class BrokenLineForm(Form):
-    """`general` is the same population by quadrature, for all but the likelihood of normal errors."""
+    """`general` is the same population by quadrature, for all but rows with normal errors."""
 
     lines: tuple[Form, ...]
     breaks: Array

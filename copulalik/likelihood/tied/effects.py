@@ -28,22 +28,22 @@ Matrices = Float[Array, "sets size size"]
 
 
 class Sets(NamedTuple):
-    """Which rows share their effects. A row that shares none has the number `count`."""
+    """Which rows share their effects. A row that shares none has the number `n_sets`."""
 
-    index: Int[Array, " rows"]
-    count: int
+    of_row: Int[Array, " rows"]
+    n_sets: int
     size: int  # effects in each set
 
     def total(self, by_row: Array) -> Array:
-        return jax.ops.segment_sum(by_row, self.index, self.count)
+        return jax.ops.segment_sum(by_row, self.of_row, self.n_sets)
 
     def spread(self, by_set: Array) -> Array:
         """Each row's entry, or 0."""
-        return by_set.at[self.index].get(mode="fill", fill_value=0)
+        return by_set.at[self.of_row].get(mode="fill", fill_value=0)
 
     def leaders(self) -> Int[Array, " sets"]:
         """The first row of each set; beyond the table for an empty one."""
-        return jax.ops.segment_min(jnp.arange(len(self.index)), self.index, self.count)
+        return jax.ops.segment_min(jnp.arange(len(self.of_row)), self.of_row, self.n_sets)
 
 
 class Effects(NamedTuple):
@@ -102,13 +102,13 @@ def of_any_rows(
     log_rows: Callable[[Array], Rows], sets: Sets, accuracy: int, some_free: bool
 ) -> Effects:
     """`log_rows` gives the rows' weighted log likelihoods from their (N, size) effects."""
-    zeros, log_free = jnp.zeros((sets.count, sets.size)), jnp.zeros(len(sets.index))
+    zeros, log_free = jnp.zeros((sets.n_sets, sets.size)), jnp.zeros(len(sets.of_row))
     rule = integrate(
         lambda u: sets.total(log_rows(sets.spread(u))), zeros, accuracy, _in_batches(1)
     )
     if some_free:
-        log_free = jnp.where(sets.index < sets.count, 0.0, log_rows(sets.spread(zeros)))
-    root, ruled = zeros[:, None] + jnp.eye(sets.size), jnp.arange(sets.count)
+        log_free = jnp.where(sets.of_row < sets.n_sets, 0.0, log_rows(sets.spread(zeros)))
+    root, ruled = zeros[:, None] + jnp.eye(sets.size), jnp.arange(sets.n_sets)
     return Effects(log_sum(rule.log_terms, 0), log_free, zeros, root, rule, ruled)
 
 
@@ -165,7 +165,7 @@ def _inverse_root(precision: Matrices) -> tuple[Matrices, Array]:
 
 
 def _outer_total(sets: Sets, left: Array, right: Array) -> Matrices:
-    if sets.count == 1:  # the rows that share nothing have no shifts
+    if sets.n_sets == 1:  # the rows that share nothing have no shifts
         return (left.T @ right)[None]
     return sets.total(left[:, :, None] * right[:, None])
 
@@ -195,7 +195,7 @@ def of_normal_rows(
         terms = left**2 / own.variance + elementary.log(own.variance)
         by_row -= counts * (0.5 * terms + normal.LOG_SQRT_2PI)
     log_sets = sets.total(by_row) + log_det - 0.5 * jnp.sum(mean**2, -1)
-    found = Effects(log_sets, jnp.where(sets.index < sets.count, 0.0, by_row), mean, root)
+    found = Effects(log_sets, jnp.where(sets.of_row < sets.n_sets, 0.0, by_row), mean, root)
     if not any(data.layout.limited):
         return found
     return _with_limits(found, scalars[-1], data, weight, sets, accuracy)
@@ -210,15 +210,15 @@ def _with_limits(
     limited = data.censored[:, k] & (weight > 0)
     rows = jnp.nonzero(limited, size=most, fill_value=len(data))[0]
     used, picked = rows < len(data), jnp.minimum(rows, len(data) - 1)
-    members = Sets(jnp.where(used, sets.index[picked], sets.count), sets.count, sets.size)
+    members = Sets(jnp.where(used, sets.of_row[picked], sets.n_sets), sets.n_sets, sets.size)
     holds = members.total(used * 1) > 0
-    ruled = jnp.nonzero(holds, size=min(most, sets.count), fill_value=sets.count)[0]
-    number = jnp.append(jnp.cumsum(holds) - 1, len(ruled))[members.index]
+    ruled = jnp.nonzero(holds, size=min(most, sets.n_sets), fill_value=sets.n_sets)[0]
+    number = jnp.append(jnp.cumsum(holds) - 1, len(ruled))[members.of_row]
     among = Sets(number, len(ruled), sets.size)
 
     unit, shifts = jax.lax.rsqrt(own.variance[picked]), own.shifts[picked]
     centre = own.mean[picked] + jnp.sum(shifts * members.spread(found.mean), -1)
-    if sets.count == 1:
+    if sets.n_sets == 1:
         slopes = unit[:, None] * shifts @ found.root[0]
     else:
         slopes = unit[:, None] * _times(members.spread(found.root).mT, shifts)
@@ -235,13 +235,13 @@ def _with_limits(
         return counts * normal.log_interval(jnp.where(closed, z - width, -jnp.inf), z, width)
 
     def log_factor(v: Vectors) -> Array:
-        moved = slopes @ v[0] if sets.count == 1 else jnp.sum(slopes * among.spread(v), -1)
+        moved = slopes @ v[0] if sets.n_sets == 1 else jnp.sum(slopes * among.spread(v), -1)
         return among.total(log_limits(score - moved))
 
     start = jnp.zeros((len(ruled), sets.size), score.dtype)
     rule = integrate(log_factor, start, accuracy, _in_batches(max(_AT_ONCE // most, 1)))
     log_sets = found.log_sets.at[ruled].add(log_sum(rule.log_terms, 0), mode="drop")
-    free = jnp.where(members.index < sets.count, 0.0, log_limits(score))
+    free = jnp.where(members.of_row < sets.n_sets, 0.0, log_limits(score))
     log_free = found.log_free.at[rows].add(free, mode="drop")
     log_sets = jnp.where(limited.sum() > most, jnp.nan, log_sets)
     return found._replace(log_sets=log_sets, log_free=log_free, rule=rule, ruled=ruled)

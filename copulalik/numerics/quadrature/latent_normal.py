@@ -110,7 +110,7 @@ def _bracket(
         return new, 1 / slope, ~settled.all() & (state[3] < _MOST_STEPS), state[3] + 1
 
     start = jnp.full(most.shape, reach, most.dtype)
-    state = start, start, jnp.array(True), jnp.zeros((), jnp.int32)
+    state: tuple[Array, ...] = start, start, jnp.array(True), jnp.zeros((), jnp.int32)
     return jax.lax.while_loop(lambda state: state[2], advance, state)[:2]
 
 
@@ -137,8 +137,8 @@ def _positions(ends: Array, widths: Array, reach: float, accuracy: int) -> tuple
             return nodes, log_lengths[:, 0]
         picks = np.indices((count,) * size).reshape(size, -1).T, np.arange(size)
         return nodes[picks], log_lengths[picks].sum(1)
-    points, log_volumes = normal_rule(max(1024, 4 * size) * 2**accuracy, size, 1 + 1 / size)
-    points, log_volumes = (jnp.asarray(a, ends.dtype) for a in (points.T[..., None], log_volumes))
+    rule = normal_rule(max(1024, 4 * size) * 2**accuracy, size, 1 + 1 / size)
+    points, log_volumes = (jnp.asarray(a, ends.dtype) for a in (rule[0].T[..., None], rule[1]))
     mean, skew = (ends[1] + ends[0]) / (2 * reach), (ends[1] - ends[0]) / (2 * reach)
     arc = jnp.sqrt(4 + points**2)
     log_volumes = log_volumes[:, None] + size * normal.LOG_SQRT_2PI
