@@ -2,6 +2,7 @@
 
 from copulalik import dependence, plots, saving
 from copulalik._jax.cache import compile_cache
+from copulalik.analyses.categories import CategoryFit
 from copulalik.analyses.copula.conditional import Conditional, conditional
 from copulalik.analyses.copula.fitting import fit_copula
 from copulalik.analyses.copula.imputation.filling import Imputation
@@ -16,6 +17,7 @@ from copulalik.analyses.sample import sample_table
 from copulalik.data import DataError, Measurements, read
 from copulalik.data.problems import DataWarning
 from copulalik.inference.abc import abc
+from copulalik.inference.errors import bands
 from copulalik.inference.errors.bootstrap import Bootstrap, bootstrap
 from copulalik.inference.nuts.driver import nuts
 from copulalik.inference.optimise.driver import map_estimate, mle
@@ -58,6 +60,7 @@ from copulalik.selection.selected import SelectionWarning
 from copulalik.selection.survey import Survey, simulate_survey
 
 # `Fit` lies below these in the layers, so it gets them from here.
+Fit._own_band = bands.band
 Fit._plot = plots.plot
 Fit._save = saving.save
 Fit._to_arviz = arviz_export.to_arviz
@@ -66,6 +69,7 @@ __all__ = [
     "AllOf",
     "Approximate",
     "Bootstrap",
+    "CategoryFit",
     "ClosedForm",
     "CodimChoice",
     "Completeness",

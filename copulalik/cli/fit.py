@@ -7,9 +7,9 @@ from copulalik.analyses.copula import dependence_options
 from copulalik.analyses.copula.algorithms.dispatch import CHOICES
 from copulalik.analyses.copula.families import FAMILIES
 from copulalik.analyses.copula.fitting import fit_copula
-from copulalik.analyses.copula.result import CopulaFit
 from copulalik.analyses.copula.width import RULES
-from copulalik.cli import options
+from copulalik.cli import options, preparing
+from copulalik.inference.result.fit import Fit
 
 EXAMPLE = "copulalik fit sample --marginals lognormal"
 FAMILY_LIST = textwrap.fill(", ".join(FAMILIES), 78, initial_indent="  ", subsequent_indent="  ")
@@ -24,7 +24,9 @@ def add_to(commands: "argparse._SubParsersAction[options.Parser]") -> argparse.A
         epilog=f"families:\n{FAMILY_LIST}\n\nexamples:\n  {EXAMPLE}\n"
         "  copulalik fit table.csv --variables x y --marginals normal gamma --inference nuts",
     )
+    options.add_by(parser)
     add_model(parser, "normal")
+    preparing.add_to(parser)
     return parser
 
 
@@ -83,10 +85,11 @@ def add_model(parser: argparse.ArgumentParser, family: str) -> None:
     options.add_inference(parser, CHOICES, "mle")
 
 
-def run(args: argparse.Namespace) -> CopulaFit:
+def run(args: argparse.Namespace) -> Fit:
     """Read the table and fit it."""
+    data = options.read_table(args, args.variables, by := vars(args).get("by"))
     return fit_copula(
-        options.read_table(args, args.variables),
+        data,
         args.marginals[0] if len(args.marginals) == 1 else args.marginals,
         copula=args.copula,
         method=args.method,
@@ -96,5 +99,7 @@ def run(args: argparse.Namespace) -> CopulaFit:
         width=args.width,
         zeros=args.zero,
         penalty=args.penalty,
+        selection=preparing.selection(args, data),
+        by=by,
         **options.inference_options(args),
     )

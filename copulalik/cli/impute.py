@@ -58,6 +58,7 @@ def run(args: argparse.Namespace) -> CopulaFit:
     path = (args.output or Path(f"{Path(args.file).stem}_imputed.csv")).expanduser()
     _check(args, path)
     result = fit.run(args)
+    assert isinstance(result, CopulaFit)
     if not result.converged:
         return result.replace(notes=(*result.notes, "No table was written."))
     source = open_table(options.source_of(args), options.file_options(args))

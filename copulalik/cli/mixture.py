@@ -3,7 +3,7 @@
 import argparse
 
 from copulalik.analyses.mixture.fitting import INFERENCE, MixtureFit, fit_mixture
-from copulalik.cli import options
+from copulalik.cli import options, preparing
 
 EXAMPLE = "copulalik mixture sample --components 2"
 
@@ -26,6 +26,7 @@ def add_to(commands: "argparse._SubParsersAction[options.Parser]") -> argparse.A
         help="their number, or bic to choose (default: bic)",
     )
     options.add_table(parser)
+    preparing.add_to(parser)
     options.add_inference(parser, list(INFERENCE), "mle")
     return parser
 
@@ -33,4 +34,9 @@ def add_to(commands: "argparse._SubParsersAction[options.Parser]") -> argparse.A
 def run(args: argparse.Namespace) -> MixtureFit:
     """Read the table and fit it."""
     data = options.read_table(args, args.variables)
-    return fit_mixture(data, args.components, **options.inference_options(args))
+    return fit_mixture(
+        data,
+        args.components,
+        selection=preparing.selection(args, data),
+        **options.inference_options(args),
+    )

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from copulalik.analyses import sample
+from copulalik.cli import preparing
 from copulalik.data import Measurements, read
 from copulalik.data.io.columns.roles import MAY_BE_NUMBERS, PREFERENCES, Roles
 
@@ -148,8 +149,16 @@ def file_options(args: argparse.Namespace) -> dict[str, Any]:
     return given
 
 
-def read_table(args: argparse.Namespace, variables: Sequence[str] | None) -> Measurements:
-    """The table that the command line names."""
+def read_table(
+    args: argparse.Namespace,
+    variables: Sequence[str] | None,
+    *labels: str | None,
+    doing: str = "Fitting. The model is compiled first, which takes a while.",
+) -> Measurements:
+    """The table that the command line names, with any `labels` that the command needs."""
+    needed = preparing.reading(args, labels)
+    if variables is not None:
+        variables = [name for name in variables if name not in needed.get("labels", ())]
     columns: dict[str, Roles] = {}
     for variable, role, column in args.column:
         roles = columns.setdefault(variable, {})
@@ -167,10 +176,17 @@ def read_table(args: argparse.Namespace, variables: Sequence[str] | None) -> Mea
         check_sentinels=not args.keep_sentinels,
         decimal=args.decimal,
         ignore=args.ignore,
+        **needed,
         **file_options(args),
     )
-    args.progress.announce(f"{data}\nFitting. The model is compiled first, which takes a while.")
+    data = preparing.prepared(args, data)
+    args.progress.announce(f"{data}\n{doing}")
     return data
+
+
+def add_by(parser: argparse.ArgumentParser) -> None:
+    """Add --by."""
+    parser.add_argument("--by", metavar="LABEL", help="fit each category, and compare them")
 
 
 def add_fix_and_accuracy(parser: argparse.ArgumentParser, example: str) -> None:

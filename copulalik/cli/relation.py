@@ -7,7 +7,7 @@ import numpy as np
 from copulalik.analyses.relation.codimension import choose_codim
 from copulalik.analyses.relation.fitting import ALONG, INFERENCE, fit_relation
 from copulalik.analyses.relation.preparation import MEANINGS
-from copulalik.cli import options
+from copulalik.cli import options, preparing
 from copulalik.data import Measurements
 from copulalik.data.problems import listed
 from copulalik.inference.result.fit import Fit
@@ -42,7 +42,9 @@ def add_to(commands: "argparse._SubParsersAction[options.Parser]") -> argparse.A
     )
     add("--bootstrap", type=int, default=0, metavar="N", help="resamples, with mle or map")
     add("--mode-in", choices=["slope", "angle"], default="slope", help="map's coordinates")
+    options.add_by(parser)
     options.add_table(parser)
+    preparing.add_to(parser)
     options.add_inference(parser, list(INFERENCE), "nuts")
     return parser
 
@@ -55,7 +57,7 @@ def _metric(units: dict[str, float], data: Measurements) -> np.ndarray | None:
 
 def run(args: argparse.Namespace) -> Fit:
     """Read the table and fit it."""
-    data = options.read_table(args, args.variables)
+    data = options.read_table(args, args.variables, args.by)
     fitting, codim = options.inference_options(args), args.codim
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
@@ -65,6 +67,8 @@ def run(args: argparse.Namespace) -> Fit:
         "components": args.components,
     }
     if codim == "auto":
+        if args.by or args.cut:
+            raise ValueError("--codim auto takes neither --by nor --cut. Give a number.")
         along = "normal" if args.along == "flat" else args.along
         choice = choose_codim(data, along=along, isotropic=args.isotropic or None, **model)
         excess = (f"{k}: {bic - choice.bic[choice.codim]:.1f}" for k, bic in choice.bic.items())
@@ -77,6 +81,8 @@ def run(args: argparse.Namespace) -> Fit:
         isotropic=args.isotropic,
         bootstrap=args.bootstrap,
         mode_in=args.mode_in,
+        selection=preparing.selection(args, data),
+        by=args.by,
         **model,
         **fitting,
     )

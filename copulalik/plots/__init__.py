@@ -39,8 +39,9 @@ def plot(fit: Fit, kind: str | None = None, **options: object) -> Figure:
         **options: those of that function.
     """
     if kind is None:
-        kind = "contours" if isinstance(fit, CopulaFit | MixtureFit) else "corner"
-        kind = "line" if isinstance(fit, RegressionFit | RelationFit) else kind
+        first = next(iter(fit._parts().values()), fit)
+        kind = "contours" if isinstance(first, CopulaFit | MixtureFit) else "corner"
+        kind = "line" if isinstance(first, RegressionFit | RelationFit) else kind
     if kind not in KINDS:
         raise ValueError(f"There is no plot {kind!r}. Choose from {listed(KINDS)}.")
     return KINDS[kind](fit, **options)

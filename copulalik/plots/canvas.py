@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,7 +21,30 @@ Style = dict[str, Any]  # matplotlib's keyword arguments
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 VALUES, LIMITS, MODEL, GAPS = "#0072b2", "#009e73", "#d55e00", "#555555"
+PALETTE = (VALUES, MODEL, LIMITS, "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 LITERAL: Style = {"parse_math": False, "usetex": False}  # so dollar signs stay as they are
+
+
+class Look(NamedTuple):
+    """The `color=` and `label=` that tell one fit or table from others on the same axes."""
+
+    color: str | None = None
+    label: str | None = None
+
+    def of_category(self, position: int, level: object) -> Look:
+        """One colour for each category, unless one is given for all."""
+        name = f"{self.label}, {level}" if self.label else str(level)
+        return Look(self.color or PALETTE[position % len(PALETTE)], name)
+
+    def key(self, default: str | None) -> str | None:
+        """The legend's entry for the main mark. matplotlib would drop one that starts with _."""
+        if self.label is None:
+            return default
+        return "\N{ZERO WIDTH SPACE}" * self.label.startswith("_") + printable(self.label)
+
+    def minor(self, text: str) -> str | None:
+        """The entry for a lesser mark, which the label's own entry replaces."""
+        return None if self.label else text
 
 
 def pyplot() -> ModuleType:
@@ -69,24 +92,6 @@ def label(ax: Axes, x: str | None = None, y: str | None = None) -> None:
     for name, write in ((x, ax.set_xlabel), (y, ax.set_ylabel)):
         if name is not None:
             write(printable(name), **LITERAL)
-
-
-def legend(figure: Figure, axes: Iterable[Axes], own: bool) -> None:
-    """One key for all the axes: under a figure of our `own`, and else inside the first of them."""
-    axes = list(axes)
-    entries = {
-        text: handle
-        for ax in axes
-        for handle, text in zip(*ax.get_legend_handles_labels(), strict=True)
-    }
-    style: Style = {"fontsize": "small", "labelspacing": 0.9}
-    if own:
-        style |= {"loc": "outside lower center", "frameon": False}
-        style["ncols"] = max(int(figure.get_figwidth() / 1.8), 1)
-    if entries:
-        key = (figure if own else axes[0]).legend(entries.values(), entries, **style)
-        for text in key.get_texts():
-            text.set(**LITERAL)
 
 
 def mark_unconverged(fit: Fit, ax: Axes) -> None:

@@ -50,8 +50,20 @@ class DrawnCells(NamedTuple):
         lower, upper, minus, plus = (array[:, k] for array in self[1:5])
         return DrawnCells(names, lower, upper, minus, plus, self.corr[:, k][:, :, k], self.weight)
 
+    def rows(self, picked: np.ndarray) -> "DrawnCells":
+        return DrawnCells(self.names, *(array[picked] for array in self[1:]))
+
+    def against(self, name: str, position: np.ndarray) -> "DrawnCells":
+        """A lone variable, beside an exact one that places its rows."""
+        at = np.asarray(position, float)[:, None]
+        firsts = zip((at, at, 0 * at, 0 * at), self[1:5], strict=True)
+        corr = np.broadcast_to(np.eye(2), (len(at), 2, 2))
+        lower, upper, minus, plus = map(np.hstack, firsts)
+        name += " number" * (name in self.names)
+        return DrawnCells((name, *self.names), lower, upper, minus, plus, corr, self.weight)
+
     def combined(
-        self, names: tuple[str, ...], matrix: np.ndarray, offset: list[float]
+        self, names: tuple[str, ...], matrix: np.ndarray, offset: list[float] | np.ndarray
     ) -> "DrawnCells":
         """The variables `matrix` @ cells + `offset`, with their bounds and errors carried over."""
         lower, upper = self.lower[:, None], self.upper[:, None]
@@ -91,7 +103,7 @@ def of_table(data: Measurements, noise: NoiseOption = None) -> DrawnCells:
     for k, law in enumerate(laws):
         if callable(law) and not isinstance(law, Counts):
             _apply_noise(law, cells.point[:, k], *(array[:, k] for array in cells[1:5]))
-    return DrawnCells(data.names, *(array[weight > 0] for array in cells[1:]))
+    return cells.rows(weight > 0)
 
 
 def _apply_noise(
@@ -128,7 +140,7 @@ def of(source: "Fit | Measurements | Source", site: str | None = None) -> DrawnC
         return of_table(observed.data, observed.noise)
     if isinstance(source, CopulaFit) and not source.detached:
         return of_table(data, source.settings["noise"])
-    if problem is None or source.point is None:
+    if problem is None or source.point is None or source._parts():
         return of_table(data)
     # Exact predictors are in the fit's table, but not in the model's.
     observed = source.observed(site)

@@ -13,7 +13,7 @@ from copulalik.inference.errors.uncertainty import has_maximum, normal_points
 from copulalik.inference.model import sites
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit
-from copulalik.plots import canvas
+from copulalik.plots import canvas, legends
 from copulalik.plots.canvas import GivenAxes
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def predictive(
         gaps = int(data.missing[:, data.names.index(name)].sum())
         canvas.label(panel, name + f" (gaps left out: {gaps})" * (gaps > 0), "share at or below")
     canvas.mark_unconverged(fit, axes[0])
-    canvas.legend(figure, axes, ax is None)
+    legends.add(figure, axes, ax is None)
     return figure
 
 

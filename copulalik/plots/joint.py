@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpyro.distributions import Distribution
 
 from copulalik.analyses.copula.result import CopulaFit
 from copulalik.inference.result.fit import Fit
-from copulalik.plots import canvas, cells, density, table
-from copulalik.plots.canvas import GivenAxes, Style
+from copulalik.plots import canvas, cells, density, legends, table
+from copulalik.plots.canvas import GivenAxes, Look, Style
 from copulalik.plots.cells import DrawnCells
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_VARIABLES = 5
+_MARGIN = "margin"
 
 
 class _Model(NamedTuple):
@@ -34,6 +35,8 @@ class _Picture(NamedTuple):
     logs: set[str]
     levels: list[float]
     errors: str | None
+    look: Look
+    data: bool
 
     def ends(self, k: int) -> list[np.ndarray]:
         return [model.density.ends(k) for model in self.models]
@@ -49,7 +52,10 @@ def contours(
     truth: Distribution | None = None,
     log: bool | str | Sequence[str] | None = None,
     errors: str | None = "ellipses",
+    data: bool = True,
     site: str | None = None,
+    color: str | None = None,
+    label: str | None = None,
     ax: GivenAxes = None,
 ) -> Figure:
     """Contours of the fitted true values over the data, with each variable's own density.
@@ -67,10 +73,27 @@ def contours(
         log: the variables with logarithmic axes, True for all or False for none. By default those
             that are positive and strongly skewed.
         errors, site: as in `data`.
+        data, color, label: as in `line`.
         ax: matplotlib axes to draw in: one, or a square array for three variables or more.
     """
     if errors not in table.ERRORS:
         raise ValueError(f"errors={errors!r} is unknown. Choose from {table.ERRORS}.")
+    look, parts = Look(color, label), fit._parts()
+    if parts:
+        shared: dict[str, Any] = {
+            "variables": variables,
+            "levels": levels,
+            "log": log or False,
+            "errors": errors,
+            "data": data,
+        }
+        for k, (name, part) in enumerate(parts.items()):
+            own = look.of_category(k, name)
+            figure = contours(
+                part, x, y, truth=None if k else truth, ax=ax, **shared, **own._asdict()
+            )
+            ax = figure.axes if ax is None else ax
+        return figure
     whole = cells.of(fit, site)
     if isinstance(fit, CopulaFit):
         fitted, selection = density.of_law(fit._law()), fit.settings.get("selection")
@@ -81,8 +104,8 @@ def contours(
             whole.select(*observed.data.names),
             density.of_population(observed.population),
         )
-    text = "fit" if selection is None else "fit before selection"
-    names, models = whole.names, [_Model(fitted, text, {"color": canvas.MODEL, "ls": "-"})]
+    text = f"{look.key('fit')}{'' if selection is None else ' before selection'}"
+    names, models = whole.names, [_Model(fitted, text, {"color": color or canvas.MODEL, "ls": "-"})]
     if truth is not None:
         if np.prod(getattr(truth, "event_shape", 0)) != len(names):
             raise ValueError(f"truth must be a population of all {len(names)} variables.")
@@ -94,7 +117,7 @@ def contours(
     logs = canvas.in_logs(log, names)
     if log is None:
         logs = {names[k] for k in picked if _skewed(fitted.ends(k), whole.point[:, k])}
-    picture = _Picture(whole, models, logs, canvas.probabilities(levels), errors)
+    picture = _Picture(whole, models, logs, canvas.probabilities(levels), errors, look, data)
 
     if len(picked) > 2:
         figure, axes = canvas.triangle(ax, len(picked), 2.5)
@@ -108,7 +131,7 @@ def contours(
             _marginal(panel, picture, picked[0])
             canvas.label(panel, names[picked[0]], "density")
     canvas.mark_unconverged(fit, used[0])
-    canvas.legend(figure, used, ax is None)
+    legends.add(figure, used, ax is None)
     return figure
 
 
@@ -121,8 +144,10 @@ def _skewed(ends: np.ndarray, points: np.ndarray) -> bool:
 
 def _framed(ax: Axes, picture: _Picture, i: int, j: int) -> None:
     _joint(ax, picture, i, j)
-    top = ax.inset_axes((0, 1.02, 1, 0.2), sharex=ax)
-    side = ax.inset_axes((1.02, 0, 0.2, 1), sharey=ax)
+    top, side = [child for child in ax.child_axes if child.get_gid() == _MARGIN] or (
+        ax.inset_axes((0, 1.02, 1, 0.2), sharex=ax, gid=_MARGIN),
+        ax.inset_axes((1.02, 0, 0.2, 1), sharey=ax, gid=_MARGIN),
+    )
     _marginal(top, picture, i, ax.get_xlim())
     _marginal(side, picture, j, ax.get_ylim(), upright=True)
     for margin, height in ((top, top.yaxis), (side, side.xaxis)):
@@ -150,7 +175,11 @@ def _triangle(axes: np.ndarray, picture: _Picture, picked: list[int]) -> list[Ax
 
 def _joint(ax: Axes, picture: _Picture, i: int, j: int) -> None:
     shown = picture.cells.select(*(picture.cells.names[k] for k in (i, j)))
-    table.draw(ax, shown, picture.logs, picture.errors, (picture.ends(i), picture.ends(j)))
+    ends = picture.ends(i), picture.ends(j)
+    if picture.data:
+        table.draw(ax, shown, picture.logs, picture.errors, ends, picture.look, named=False)
+    else:
+        table.frame(ax, shown, picture.logs, ends)
     logs = [ax.get_xscale() == "log", ax.get_yscale() == "log"]
     for model in picture.models:
         *grid, heights = model.density.surface((i, j), logs, picture.levels)
@@ -171,10 +200,13 @@ def _marginal(
     limits: Sequence[float] | None = None,
     upright: bool = False,
 ) -> None:
-    whole, axis = picture.cells, "xy"[upright]
+    whole, axis, look = picture.cells, "xy"[upright], picture.look
+    before = (ax.get_xlim() if upright else ax.get_ylim())[1] / 1.08 * ax.has_data()
     log = whole.names[k] in picture.logs or getattr(ax, f"get_{axis}scale")() == "log"
     if limits is None:
         limits = table.span(whole, k, log, picture.ends(k))
+        if ax.has_data():
+            limits = min(*limits, *ax.get_xlim()), max(*limits, *ax.get_xlim())
         ax.set(xscale="log" if log else "linear", xlim=limits)
     spaced: Callable[..., np.ndarray] = np.geomspace if log else np.linspace
     limits = sorted(limits)
@@ -182,20 +214,25 @@ def _marginal(
     edges = spaced(*limits, int(np.clip(2.2 * measured.sum() ** 0.45, 8, 60)) + 1)
     counts = np.histogram(whole.lower[measured, k], edges, weights=whole.weight[measured])[0]
     heights = counts / (total or 1.0) / np.diff(np.log(edges) if log else edges)
-    style: Style = {"color": canvas.VALUES, "alpha": 0.35, "fill": True, "label": "measured"}
-    ax.stairs(heights, edges, orientation="horizontal" if upright else "vertical", **style)
-    if (bounds := whole.point[~(measured | whole.missing[:, k]), k]).size:
+    style: Style = {"color": look.color or canvas.VALUES, "alpha": 0.35, "fill": True}
+    style |= {
+        "label": look.minor("measured"),
+        "orientation": "horizontal" if upright else "vertical",
+    }
+    if picture.data:
+        ax.stairs(heights, edges, **style)
+    if picture.data and (bounds := whole.point[~(measured | whole.missing[:, k]), k]).size:
         ticks = (bounds, np.zeros(len(bounds)))[:: -1 if upright else 1]
         ax.plot(
             *ticks,
             "|_"[upright],
             ms=10,
-            color=canvas.LIMITS,
+            color=look.color or canvas.LIMITS,
             label="limits",
             scalex=False,
             scaley=False,
         )
-    at, tops = spaced(*limits, 400), [heights.max()]
+    at, tops = spaced(*limits, 400), [heights.max() * picture.data, before]
     for model in picture.models:
         curve = model.density.marginal(k, at, log)
         ax.plot(*((curve, at) if upright else (at, curve)), label=model.label, **model.style)

@@ -12,7 +12,7 @@ from copulalik.data.display import printable
 from copulalik.inference.errors.uncertainty import plausible
 from copulalik.inference.result.fit import Fit
 from copulalik.inference.result.summary import entries
-from copulalik.plots import canvas
+from copulalik.plots import canvas, legends
 from copulalik.plots.canvas import GivenAxes
 from copulalik.plots.density import Sampled
 
@@ -49,6 +49,8 @@ def corner(
     parameters: str | Sequence[str] | None = None,
     *,
     levels: Sequence[float] = (0.68, 0.95),
+    color: str | None = None,
+    label: str | None = None,
     ax: GivenAxes = None,
 ) -> Figure:
     """Each parameter's distribution, with its median and 68% interval, and each pair's contours.
@@ -59,6 +61,7 @@ def corner(
         fit: the result to draw.
         parameters: names, or entries such as "corr[x, y]"; by default the first eight that vary.
         levels: the probabilities inside the contours.
+        color, label: to tell several fits apart in the same axes, which then have no titles.
         ax: a square array of matplotlib axes to draw in, with a row for each parameter.
     """
     levels, (values, meaning) = canvas.probabilities(levels), plausible(fit)
@@ -68,11 +71,15 @@ def corner(
     low, high = np.quantile(draws, [0.002, 0.998], 0)
     margin = 0.1 * np.where(high > low, high - low, 1.0)
     limits, last = np.transpose([low - margin, high + margin]), len(names) - 1
+    shade, again = color or canvas.VALUES, axes[0, 0].has_data()
+    if again:
+        before = np.array([panel.get_xlim() for panel in axes.diagonal()])
+        limits = np.sort(np.hstack([limits, before]))[:, [0, -1]]
     for i, j in combinations(range(len(names)), 2):
         *grid, heights = Sampled(draws).surface((i, j), (False, False), levels)
         for height in np.unique(heights[heights < grid[2].max()]):
-            axes[j, i].contourf(*grid, [height, np.inf], colors=canvas.VALUES, alpha=0.3)
-            axes[j, i].contour(*grid, [height], colors=canvas.VALUES, linewidths=0.8)
+            axes[j, i].contourf(*grid, [height, np.inf], colors=[shade], alpha=0.3)
+            axes[j, i].contour(*grid, [height], colors=[shade], linewidths=0.8)
         axes[j, i].set_ylim(limits[j])
         axes[j, i].locator_params("y", nbins=4)
         axes[j, i].tick_params(labelleft=i == 0)
@@ -80,13 +87,22 @@ def corner(
         canvas.label(axes[j, i], y=names[j] * (i == 0))
     for k, panel in enumerate(axes.diagonal()):
         panel.hist(
-            draws[:, k], 36, range=limits[k], histtype="stepfilled", color=canvas.VALUES, alpha=0.5
+            draws[:, k],
+            36,
+            range=limits[k],
+            histtype="stepfilled",
+            color=shade,
+            alpha=0.5,
+            density=True,
+            label=canvas.Look(color, label).key(None),
         )
         marks = np.quantile(draws[:, k], [0.16, 0.5, 0.84])
         for mark, dashes in zip(marks, ("--", "-", "--"), strict=True):
-            panel.axvline(mark, color=canvas.GAPS, lw=0.8, ls=dashes)
+            panel.axvline(mark, color=color or canvas.GAPS, lw=0.8, ls=dashes)
         panel.set_title(
-            f"{printable(names[k])}\n{_interval(*marks)}", size="small", **canvas.LITERAL
+            "" if again else f"{printable(names[k])}\n{_interval(*marks)}",
+            size="small",
+            **canvas.LITERAL,
         )
         panel.set_yticks([])
         for row, below in enumerate(axes[k:, k], k):
@@ -96,7 +112,11 @@ def corner(
             below.xaxis.offsetText.set_visible(row == last)
         canvas.label(axes[last, k], names[k])
     note = meaning + f"\n{' and '.join(map(canvas.percent, levels))}" * (last > 0)
-    axes[0, last].text(0.97, 0.95, note, ha="right", va="top", transform=axes[0, last].transAxes)
+    if not again:
+        axes[0, last].text(
+            0.97, 0.95, note, ha="right", va="top", transform=axes[0, last].transAxes
+        )
+    legends.add(figure, [axes[0, 0]], ax is None)
     canvas.mark_unconverged(fit, axes[0, 0])
     return figure
 
@@ -136,7 +156,7 @@ def trace(
         for (name, chains), (path, side) in zip(series.items(), axes, strict=True):
             _chains(path, side, chains, fit.diverging)
             _name(path, name)
-        canvas.legend(figure, axes[:, 0], ax is None)
+        legends.add(figure, axes[:, 0], ax is None)
     canvas.label(axes[-1, 0], "draw" if fit.draws else "iteration")
     canvas.mark_unconverged(fit, axes[0, 0])
     return figure

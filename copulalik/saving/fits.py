@@ -5,11 +5,12 @@ import warnings
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from copulalik._jax import programs
+from copulalik.data.fields import Level
 from copulalik.data.problems import listed
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.planning.planner import as_fitted
@@ -23,22 +24,30 @@ _DAMAGE = (*_MISFITS, RuntimeError, EOFError, MemoryError, zlib.error, zipfile.B
 
 def save(fit: Fit, path: str | os.PathLike) -> None:
     """Write `fit` to `path`, replacing any file there in one step."""
+    encode = Encoder()
+    with programs.precision(np.dtype(float)):
+        content = _content(fit, encode)
+    unsaved = [_name(item) for item in encode.unsaved]
+    archive.write(Path(path).expanduser(), {**content, "unsaved": unsaved}, encode.arrays)
+    ready_made = fit._parts() or key_of(names.MODELS, (_recipe(fit) or {}).get("model"))
+    if ready_made and unsaved:
+        warnings.warn(f"The results were saved. {_lacking(unsaved)}", FitWarning, stacklevel=3)
+
+
+def _content(fit: Fit, encode: Encoder) -> dict[str, Any]:
     kind = key_of(names.FITS, type(fit))
     if kind is None:
         raise TypeError(
             f"A {type(fit).__name__} cannot be saved: it is not one of copulalik's fits."
         )
-    encode, own, model, ready_made = Encoder(), {**fields_of(fit), "problem": None}, None, None
-    with programs.precision(np.dtype(float)):
-        if (recipe := _recipe(fit)) is not None:
-            ready_made, own["detached"] = key_of(names.MODELS, recipe["model"]), {}
-            model = encode.fields({**recipe, "model": ready_made or recipe["model"]})
-        fields = encode.fields(own)
-    unsaved = [_name(item) for item in encode.unsaved]
+    own, model = {**fields_of(fit), "problem": None}, None
+    if (recipe := _recipe(fit)) is not None:
+        ready_made, own["detached"] = key_of(names.MODELS, recipe["model"]), {}
+        model = encode.fields({**recipe, "model": ready_made or recipe["model"]})
+    parts = [[level, _content(part, encode)] for level, part in fit._parts().items()]
+    fields = encode.fields(own | ({"fits": {}} if parts else {}))
     content = {"kind": kind, "method": fit.method, "fields": fields, "model": model}
-    archive.write(Path(path).expanduser(), {**content, "unsaved": unsaved}, encode.arrays)
-    if ready_made and unsaved:
-        warnings.warn(f"The results were saved. {_lacking(unsaved)}", FitWarning, stacklevel=3)
+    return content | ({"parts": parts} if parts else {})
 
 
 def _recipe(fit: Fit) -> dict[str, Any] | None:
@@ -71,12 +80,7 @@ def load(path: str | os.PathLike, *own: object) -> Fit:
             content, arrays = archive.read(file)
             unsaved = content["unsaved"]
             decode = Decoder(arrays, own if len(own) == len(unsaved) else [*map(Unsaved, unsaved)])
-            fields = decode.fields(content["kind"], content["fields"])
-            fit = listed_in(names.FITS, content["kind"])(**fields)
-            model = content["model"] and decode.fields("model", content["model"])
-            if model and isinstance(model["model"], str):
-                model["model"] = listed_in(names.MODELS, model["model"])
-            method = content["method"] or ""
+            stored = _decoded(content, decode)
         except _DAMAGE as cause:
             foreign = isinstance(cause, zipfile.BadZipFile | KeyError)
             reason = "it is damaged, or was not written by Fit.save" if foreign else cause
@@ -85,6 +89,31 @@ def load(path: str | os.PathLike, *own: object) -> Fit:
         raise ValueError(
             f"load got {len(own)} objects, but the file lacks {listed(unsaved) or 'none'}."
         )
+    return _restored(stored, unsaved, bool(own))
+
+
+class _Stored(NamedTuple):
+    fit: Fit
+    model: dict[str, Any] | None
+    method: str
+    parts: dict[Level, "_Stored"]
+
+
+def _decoded(content: dict[str, Any], decode: Decoder) -> _Stored:
+    fields = decode.fields(content["kind"], content["fields"])
+    fit = listed_in(names.FITS, content["kind"])(**fields)
+    model = content["model"] and decode.fields("model", content["model"])
+    if model and isinstance(model["model"], str):
+        model["model"] = listed_in(names.MODELS, model["model"])
+    parts = {level: _decoded(part, decode) for level, part in content.get("parts", ())}
+    return _Stored(fit, model, content["method"] or "", parts)
+
+
+def _restored(stored: _Stored, unsaved: list[str], own: bool) -> Fit:
+    """The fit, with its model if that can be had. `own` is whether `unsaved` has been supplied."""
+    fit, model, method, parts = stored
+    if parts:
+        return fit.replace(fits={key: _restored(part, unsaved, own) for key, part in parts.items()})
     if not model:
         return fit
     if unsaved and not own:
@@ -100,7 +129,7 @@ def load(path: str | os.PathLike, *own: object) -> Fit:
             f"The saved results are intact, but this version cannot rebuild their model ({cause}) "
             "Fit again to predict, impute or plot."
         )
-        warnings.warn(reason, FitWarning, stacklevel=2)
+        warnings.warn(reason, FitWarning, stacklevel=3)
         return fit.replace(detached={"method": method, "recipe": model, "reason": reason})
 
 

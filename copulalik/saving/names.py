@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpyro.distributions as dist
 from numpyro.distributions import transforms
 
+from copulalik.analyses.categories import CategoryFit
 from copulalik.analyses.copula import model
 from copulalik.analyses.copula.correlation_constraints import CorrelationConstraints
 from copulalik.analyses.copula.design import CopulaDesign
@@ -55,6 +56,7 @@ from copulalik.selection.kinds import Completeness, LinearCut, Truncation
 
 FITS: dict[str, type[Fit]] = {
     "fit": Fit,
+    "categories": CategoryFit,
     "copula": CopulaFit,
     "mixture": MixtureFit,
     "regression": RegressionFit,

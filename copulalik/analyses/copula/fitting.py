@@ -1,12 +1,13 @@
 """Fit named marginals and their copula to a table."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, overload
 
 import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
 from copulalik.analyses import selection_options
+from copulalik.analyses.categories import CategoryFit, fit_each
 from copulalik.analyses.copula import checks
 from copulalik.analyses.copula.algorithms.dispatch import CHOICES
 from copulalik.analyses.copula.dependence_options import copula_name
@@ -17,10 +18,20 @@ from copulalik.data import Measurements, read
 from copulalik.data.inputs import Source
 from copulalik.likelihood.cells.noise import NoiseOption
 
+Marginals = str | Sequence[str] | Mapping[str, str]
 
+
+@overload
+def fit_copula(
+    data: "Measurements | Source", marginals: Marginals, *, by: str, **options: Any
+) -> CategoryFit: ...
+@overload
+def fit_copula(
+    data: "Measurements | Source", marginals: Marginals, **options: Any
+) -> CopulaFit: ...
 def fit_copula(
     data: "Measurements | Source",
-    marginals: str | Sequence[str] | Mapping[str, str],
+    marginals: Marginals,
     *,
     copula: str = "gaussian",
     inference: str = "mle",
@@ -36,8 +47,9 @@ def fit_copula(
     zeros: Iterable[tuple[str, str]] | None = None,
     penalty: float = 0.0,
     corr_prior: tuple[ArrayLike, float] | None = None,
+    by: str | None = None,
     **options: object,
-) -> CopulaFit:
+) -> CopulaFit | CategoryFit:
     """Fit each variable's true distribution, and the correlations between them.
 
     Parameters carry NumPyro's names, as in "x.loc" and "x.scale". "corr" is the (K, K)
@@ -69,6 +81,7 @@ def fit_copula(
         zeros: pairs of variables that are independent given all the others.
         penalty: the graphical lasso's weight on the inverse of "corr", for each row. Try 0.05.
         corr_prior: (a guess of "corr", the number of rows that the guess is worth).
+        by: a label, each of whose categories gets its own fit. The result is a `CategoryFit`.
         **options: those of `mle` or `nuts`, such as `seed`, `starts` or `draws`. "em" takes
             `seed`, `max_steps` and `samples`, the most draws of each gap.
     """
@@ -79,15 +92,17 @@ def fit_copula(
             f"width={width!r} is unknown. Choose from {list(RULES)}, or give a "
             "variable's width in fixed=."
         )
-    data = data if isinstance(data, Measurements) else read(data)
+    data = data if isinstance(data, Measurements) else read(data, labels=filter(None, [by]))
     families = checks.families_of(marginals, data.names)
     likelihood = {"method": method, "noise": noise, "accuracy": accuracy}
-    if selection is not None:
-        likelihood["selection"] = selection_options.checked(selection, data, noise)
     given = {"fixed": dict(fixed or {}), "priors": dict(priors or {}), "init": dict(init or {})}
     expert = {"zeros": list(zeros or ()), "penalty": penalty, "corr_prior": corr_prior}
     settings = {"marginals": families, "inference": inference, **likelihood, **given, **expert}
     settings["copula"] = copula_name(copula, len(data.names))
     settings |= {"width": width, "components": components, **options}
+    if by is not None:
+        return fit_each(fit_copula, data, by, {**settings, "selection": selection})
+    if selection is not None:
+        settings["selection"] = selection_options.checked(selection, data, noise)
     fit, fields = estimate(data, settings)
     return fit.extended(CopulaFit, **fields)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -24,7 +24,7 @@ from copulalik.data.problems import refuse
 from copulalik.data.shared_errors import require_independent
 from copulalik.inference.errors.uncertainty import normal_points
 from copulalik.inference.result import checks
-from copulalik.inference.result.fit import Fit
+from copulalik.inference.result.fit import Band, Fit
 from copulalik.inference.result.summary import central_shares
 from copulalik.likelihood.true_values import TrueValues, membership
 
@@ -33,14 +33,6 @@ if TYPE_CHECKING:
 
 _SAMPLE = 2048  # the least number of draws behind a summary
 _BLOCK = 2048  # rows whose draws are held at once
-
-
-class Band(NamedTuple):
-    """The median and a central interval at each of M points: (M,), or (M, Q)."""
-
-    median: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
 
 
 Sets = dict[str, np.ndarray]  # parameters of full shape, each with one leading axis
@@ -75,7 +67,7 @@ class RegressionFit(Fit):
         """The names of the responses."""
         return as_names(self.design.y)
 
-    def confidence_band(
+    def confidence_band(  # type: ignore[override]
         self,
         x: Given = None,
         level: float = 0.68,
@@ -95,7 +87,7 @@ class RegressionFit(Fit):
         members = self._membership(x, len(points), category, group, None)
         return self._band(points, members, level, False)
 
-    def prediction_band(
+    def prediction_band(  # type: ignore[override]
         self,
         x: Given = None,
         level: float = 0.68,

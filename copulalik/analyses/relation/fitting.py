@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.special import poch
 
 from copulalik.analyses import selection_options
+from copulalik.analyses.categories import CategoryFit, fit_each
 from copulalik.analyses.relation import flat_bias
 from copulalik.analyses.relation import preparation as setup
 from copulalik.analyses.relation.model import Choices, Guess, relation_model
@@ -79,6 +80,10 @@ class RelationFit(Fit):
             return np.asarray(observed.population.coordinates(observed.data.value)[1])
 
 
+@overload
+def fit_relation(data: "Measurements | Source", *, by: str, **options: Any) -> CategoryFit: ...
+@overload
+def fit_relation(data: "Measurements | Source", **options: Any) -> RelationFit: ...
 def fit_relation(
     data: "Measurements | Source",
     *,
@@ -97,8 +102,9 @@ def fit_relation(
     noise: NoiseOption = None,
     selection: SelectionOption | None = None,
     accuracy: int = 1,
+    by: str | None = None,
     **options: Any,
-) -> RelationFit:
+) -> RelationFit | CategoryFit:
     """Fit an affine relation with intrinsic scatter orthogonal to it.
 
     "intercept", "slope" and "vertical_scatter" describe the last `codim` variables as functions of
@@ -123,11 +129,18 @@ def fit_relation(
         priors: `{"scatter": distribution}`, in place of 1 / scatter.
         init: `{"slope": ...}`, where to start in place of the data's principal axes.
         method, noise, selection, accuracy: as in `log_likelihood`.
+        by: a label, each of whose categories gets its own fit. The result is a `CategoryFit`.
         **options: those of `mle` or `nuts`, such as `seed`, `starts`, `draws` or `errors`.
     """
-    data = data if isinstance(data, Measurements) else read(data)
+    data = data if isinstance(data, Measurements) else read(data, labels=filter(None, [by]))
     _check_options(data, codim, along, inference, components, bootstrap, mode_in)
     sandwich.require_known(options.get("errors"), inference)
+    if by is not None:
+        options |= {"codim": codim, "along": along, "inference": inference, "limits": limits}
+        options |= {"metric": metric, "components": components, "isotropic": isotropic}
+        options |= {"bootstrap": bootstrap, "mode_in": mode_in, "priors": priors, "init": init}
+        options |= {"method": method, "noise": noise, "selection": selection, "accuracy": accuracy}
+        return fit_each(fit_relation, data, by, options)
     if bootstrap:
         if options.get("errors") == "sandwich":
             raise ValueError('bootstrap and errors="sandwich" both set the errors. Keep one.')

@@ -55,3 +55,15 @@ def plausible(fit: Fit, count: int = 16384) -> tuple[dict[str, np.ndarray], str]
             'parameters is unknown. Fit with inference="nuts".'
         )
     return problem.values(normal_points(fit, count)), "normal approximation"
+
+
+def plausible_points(fit: Fit, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(count, D) unconstrained points: draws, or about a maximum, or else all the result itself."""
+    problem, point = fit._fitted()
+    points = point[None]
+    if fit.point_draws is not None:
+        points = np.concatenate(fit.point_draws)
+    elif has_maximum(fit):
+        points = normal_points(fit, 2 * max(count, problem.size))
+    picked = rng.choice(len(points), count, replace=count > len(points))
+    return points[picked].astype(problem.dtype)

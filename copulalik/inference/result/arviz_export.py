@@ -1,6 +1,6 @@
 """Hand draws, and the log likelihood of each row under each draw, to ArviZ."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ def pointwise(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     Empty, weightless and masked rows are left out: their constant 0 would upset the diagnostics.
     Rows that are tied together count as one, so that cross-validation leaves out whole groups.
     """
+    if parts := fit._parts():
+        return _of_parts(fit, [pointwise(part) for part in parts.values()])
     problem, points = as_fitted(fit), fit.point_draws
     assert points is not None
 
@@ -57,6 +59,19 @@ def pointwise(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         for name, (_, used) in chains[0].items()
         if used.any()
     }
+
+
+def _of_parts(
+    fit: Any, each: list[dict[str, tuple[np.ndarray, np.ndarray]]]
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The rows of a fit's categories, back in the order of its table."""
+    entries, found = fit.data.labels[fit.by], {}
+    for name in each[0]:
+        pairs = zip(fit._parts(), each, strict=True)
+        rows = np.concatenate([np.flatnonzero(entries == key)[own[name][1]] for key, own in pairs])
+        order = np.argsort(rows)
+        found[name] = np.concatenate([own[name][0] for own in each], -1)[..., order], rows[order]
+    return found
 
 
 def observations(fit: Fit) -> dict[str, tuple[np.ndarray, Coordinates]]:

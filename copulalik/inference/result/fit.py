@@ -2,9 +2,9 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jax import Array
@@ -30,6 +30,14 @@ Subclass = TypeVar("Subclass", bound="Fit")
 
 class FitWarning(UserWarning):
     """A fit's numbers need care. The same text is in `Fit.warnings` and in the summary."""
+
+
+class Band(NamedTuple):
+    """The median and a central interval at each of M points: (M,), or (M, Q)."""
+
+    median: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
 
 
 def visible(values: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
@@ -81,6 +89,7 @@ class Fit(Estimates):
 
     # These need every kind of fit, or libraries that are optional. The package's `__init__`
     # supplies them, so that this file imports none of them.
+    _own_band: ClassVar[Callable[..., Band]]
     _plot: ClassVar[Callable[..., "Figure"]]
     _save: ClassVar[Callable[["Fit", str | os.PathLike], None]]
     _to_arviz: ClassVar[Callable[["Fit", bool], "InferenceData | DataTree"]]
@@ -203,6 +212,39 @@ class Fit(Estimates):
         with self._fitted()[0].precision():
             return self.observed(site).true_values(draws=draws, level=level, seed=seed)
 
+    def confidence_band(
+        self,
+        x: ArrayLike,
+        level: float = 0.68,
+        *,
+        covariates: Sequence[ArrayLike] = (),
+        site: str | None = None,
+    ) -> Band:
+        """For a model that observes a `Regression` or `LinearRegression`, where its mean lies.
+
+        Args:
+            x: true predictors, (M,) or (M, P).
+            level: the probability between `lower` and `upper`.
+            covariates: for each of the population's, one value for all points or one for each.
+            site: as in `observed`.
+        """
+        return self._own_band(x, level, covariates, site, False)
+
+    def prediction_band(
+        self,
+        x: ArrayLike,
+        level: float = 0.68,
+        *,
+        covariates: Sequence[ArrayLike] = (),
+        site: str | None = None,
+    ) -> Band:
+        """For such a model, where the true response of a new object lies.
+
+        Args:
+            x, level, covariates, site: as in `confidence_band`.
+        """
+        return self._own_band(x, level, covariates, site, True)
+
     def membership(self, site: str | None = None) -> Array:
         """Each row's probability of belonging to each mixture component.
 
@@ -211,6 +253,10 @@ class Fit(Estimates):
         """
         with self._fitted()[0].precision():
             return self.observed(site).membership()
+
+    def _parts(self) -> Mapping[Any, "Fit"]:
+        """The independent fits of which this one is made, by category. Most have none."""
+        return {}
 
     def _fitted(self) -> tuple[Problem, np.ndarray]:
         if self.detached:

@@ -93,13 +93,14 @@ def _figures(fit: Estimates) -> list[str]:
 def entries(fit: Estimates, name: str) -> Iterator[tuple[str, tuple[int, ...]]]:
     """The label and index of each entry worth showing: half of a symmetric matrix, say."""
     value, ticks = np.asarray(fit.params[name]), fit._ticks(name)
-    symmetric = (
-        value.ndim == 2 and ticks[0] == ticks[1] and len(value) > 1 and value.shape == value.T.shape
-    )
-    symmetric = symmetric and np.allclose(value, value.T, rtol=1e-6, atol=0, equal_nan=True)
-    unit_diagonal = symmetric and np.allclose(np.diagonal(value), 1, rtol=0, atol=1e-6)
+    by_category = value.ndim == 3 and bool(ticks[0]) and ticks[0] != ticks[1]
+    symmetric = (value.ndim == 2 or by_category) and ticks[-2] == ticks[-1]
+    symmetric = symmetric and value.shape[-2] == value.shape[-1] > 1
+    symmetric = symmetric and np.allclose(value, value.mT, rtol=1e-6, atol=0, equal_nan=True)
+    constant = 0 if name.endswith("_difference") else 1
+    unit_diagonal = symmetric and np.allclose(np.diagonal(value, 0, -2, -1), constant, 0, 1e-6)
     for index in np.ndindex(value.shape):
-        if symmetric and index[1] < index[0] + unit_diagonal:
+        if symmetric and index[-1] < index[-2] + unit_diagonal:
             continue
         parts = [names[i] if names else str(i) for i, names in zip(index, ticks, strict=True)]
         yield (f"{name}[{', '.join(parts)}]" if index else name), index
