@@ -13,6 +13,8 @@ NAMES = (
     "own_models",
     "rectangles",
     "regression",
+    "groups",
+    "ranks",
     "relations",
     "missing",
     "selection",

@@ -132,7 +132,7 @@ def _curves(line: _Line, response: str, along: np.ndarray, points: np.ndarray) -
 
 
 def _adjusted(line: _Line, response: str, p: int | None) -> DrawnCells:
-    """Predictor `p`, if any, and the response as it would be with the other predictors at `base`."""
+    """Predictor `p`, if any, and the response as it would be with the others at `base`."""
     table, size = line.cells, len(line.base)
     k, shown = table.names.index(response), [] if p is None else [p]
     own = np.where(np.isfinite(table.point[:, :size]), table.point[:, :size], line.base)

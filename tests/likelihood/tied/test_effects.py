@@ -171,6 +171,7 @@ def test_one_source_moves_two_variables_with_correlated_errors():
 
 
 @pytest.mark.parametrize("kind", ["cut", "function"])
+@pytest.mark.slow
 def test_a_selection_sees_the_shared_error(kind):
     data, width = table(False).with_zero_points("y", 0.7, by="g"), np.hypot(ERROR, 0.9)
     if kind == "cut":
