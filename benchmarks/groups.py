@@ -1,6 +1,5 @@
 """Mixed models against statsmodels and plain NumPyro: python -m benchmarks.groups [TABLE ...]"""
 
-import resource
 import warnings
 from functools import partial
 
@@ -15,7 +14,15 @@ from numpyro.infer import MCMC, NUTS
 
 import copulalik as cl
 from benchmarks import structured_tables
-from benchmarks.timing import apart, data_file, print_table, side_by_side, timed, write_tables
+from benchmarks.timing import (
+    apart,
+    data_file,
+    peak_memory,
+    print_table,
+    side_by_side,
+    timed,
+    write_tables,
+)
 from copulalik.inference.result.diagnostics import mixing
 
 
@@ -86,7 +93,7 @@ def large_fit(groups: int, limits: bool) -> list[float]:
     options = structured_tables.DESIGNS["mixed model"].options
     fit = partial(cl.regress, data, "x", "y", inference="mle", progress=False, **options)
     seconds = [timed(lambda: fit().log_likelihood)[1] for _ in range(2)][1]
-    return [len(data), seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]
+    return [len(data), seconds, peak_memory()]
 
 
 def scale() -> None:

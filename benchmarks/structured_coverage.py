@@ -1,6 +1,6 @@
 """Coverage of regressions with a break, groups or zero points:
 
-python -m benchmarks.structured_coverage [--tables N] [--inference nuts] [DESIGN ...]
+python -m benchmarks.structured_coverage [--tables N] [--inference mle|profile|nuts] [DESIGN ...]
 """
 
 import argparse
@@ -19,11 +19,17 @@ LEVELS = 0.68, 0.95
 
 def covered(design: Design, seed: int, inference: str) -> dict[str, list[bool]]:
     """By entry, whether each interval holds the truth."""
-    options = {"chains": 2, "warmup": 300, "draws": 500} if inference == "nuts" else {}
+    options = {"chains": 1, "warmup": 200, "draws": 500} if inference == "nuts" else {}
     data = design.draw(np.random.default_rng(seed))
     with warnings.catch_warnings(action="ignore"):
         fit = cl.regress(
-            data, "x", "y", inference=inference, progress=False, **design.options, **options
+            data,
+            "x",
+            "y",
+            inference=inference.replace("profile", "mle"),
+            progress=False,
+            **design.options,
+            **options,
         )
     found = {}
     for name, truth in design.truth.items():
@@ -34,6 +40,8 @@ def covered(design: Design, seed: int, inference: str) -> dict[str, list[bool]]:
                 found[label] = [gap < level for level in LEVELS]
             else:
                 gap = abs(fit.params[name] - truth)[index] / fit.stderr[name][index]
+                if inference == "profile":
+                    gap = np.sqrt(fit.profile(label).deviance(true))
                 found[label] = [gap < ndtri(0.5 + level / 2) for level in LEVELS]
     return found
 
@@ -42,7 +50,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
     parser.add_argument("--tables", type=int, default=200)
-    parser.add_argument("--inference", default="mle")
+    parser.add_argument("--inference", choices=["mle", "profile", "nuts"], default="profile")
     args = parser.parse_args()
     for name in args.designs:
         each = [covered(DESIGNS[name], seed, args.inference) for seed in range(args.tables)]

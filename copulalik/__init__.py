@@ -3,6 +3,7 @@
 from copulalik import dependence, plots, saving
 from copulalik._jax.cache import compile_cache
 from copulalik.analyses.categories import CategoryFit
+from copulalik.analyses.comparing.comparison import Comparison, compare
 from copulalik.analyses.copula.conditional import Conditional, conditional
 from copulalik.analyses.copula.fitting import fit_copula
 from copulalik.analyses.copula.imputation.filling import Imputation
@@ -17,14 +18,19 @@ from copulalik.analyses.sample import sample_table
 from copulalik.data import DataError, Measurements, read
 from copulalik.data.problems import DataWarning
 from copulalik.inference.abc import abc
+from copulalik.inference.assessing import influence, ratios, residuals
 from copulalik.inference.errors import bands
 from copulalik.inference.errors.bootstrap import Bootstrap, bootstrap
 from copulalik.inference.nuts.driver import nuts
 from copulalik.inference.optimise.driver import map_estimate, mle
 from copulalik.inference.planning.model_plans import ModelPlans, plans_at_mode
-from copulalik.inference.result import arviz_export
+from copulalik.inference.result import arviz_export, publishing
 from copulalik.inference.result.fit import Fit, FitWarning
 from copulalik.inference.result.importance_weights import Reweighting
+from copulalik.inference.result.paper_table import PaperTable
+from copulalik.inference.result.profile import Profile
+from copulalik.inference.result.publishing import table
+from copulalik.inference.result.verdicts import HypothesisTest, Influence
 from copulalik.inference.reweighting import reweight, tune_approximation
 from copulalik.likelihood.cells.counts import Counts
 from copulalik.likelihood.cells.noise import LinearNoise, LogNormalNoise, ProportionalNoise
@@ -52,6 +58,10 @@ from copulalik.populations.relations.curve import Curve, Ellipse
 from copulalik.populations.relations.sky_circle import SkyCircle
 from copulalik.populations.relations.subspace import Hyperplane, Subspace
 from copulalik.populations.tails import log_cdf, log_sf, quantile
+from copulalik.ranks.kaplan_meier import KaplanMeier, kaplan_meier
+from copulalik.ranks.kendall import Kendall, kendall
+from copulalik.ranks.theil_sen import TheilSen, theil_sen
+from copulalik.ranks.two_sample import TwoSample, two_sample
 from copulalik.saving import load
 from copulalik.selection.base import AllOf, Approximate, SelectionFunction
 from copulalik.selection.injections import InjectionReport, Injections
@@ -60,6 +70,13 @@ from copulalik.selection.selected import SelectionWarning
 from copulalik.selection.survey import Survey, simulate_survey
 
 # `Fit` lies below these in the layers, so it gets them from here.
+Fit._test = ratios.test
+Fit._profile = ratios.profile
+Fit._residuals = residuals.residuals
+Fit._goodness_of_fit = residuals.goodness_of_fit
+Fit._influence = influence.influence
+Fit._table = publishing.of_one
+Profile._plot = plots.profile
 Fit._own_band = bands.band
 Fit._plot = plots.plot
 Fit._save = saving.save
@@ -72,6 +89,7 @@ __all__ = [
     "CategoryFit",
     "ClosedForm",
     "CodimChoice",
+    "Comparison",
     "Completeness",
     "Conditional",
     "Convolved",
@@ -86,9 +104,13 @@ __all__ = [
     "FitWarning",
     "Groups",
     "Hyperplane",
+    "HypothesisTest",
     "Imputation",
+    "Influence",
     "InjectionReport",
     "Injections",
+    "KaplanMeier",
+    "Kendall",
     "LinearCut",
     "LinearNoise",
     "LinearRegression",
@@ -102,7 +124,9 @@ __all__ = [
     "NegativeHypergeometric",
     "Observed",
     "Ordinal",
+    "PaperTable",
     "Plan",
+    "Profile",
     "ProportionalNoise",
     "Regression",
     "RegressionFit",
@@ -117,11 +141,14 @@ __all__ = [
     "SplitNormal",
     "Subspace",
     "Survey",
+    "TheilSen",
     "TrueValues",
     "Truncation",
+    "TwoSample",
     "abc",
     "bootstrap",
     "choose_codim",
+    "compare",
     "compile_cache",
     "conditional",
     "dependence",
@@ -129,6 +156,8 @@ __all__ = [
     "fit_mixture",
     "fit_relation",
     "gamma_scatter",
+    "kaplan_meier",
+    "kendall",
     "load",
     "log_cdf",
     "log_likelihood",
@@ -148,6 +177,9 @@ __all__ = [
     "reweight",
     "sample_table",
     "simulate_survey",
+    "table",
+    "theil_sen",
     "true_values",
     "tune_approximation",
+    "two_sample",
 ]

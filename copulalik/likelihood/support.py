@@ -75,9 +75,10 @@ def _is_discrete(marginal: dist.Distribution) -> bool:
     return marginal.support is not None and marginal.support.is_discrete
 
 
-def _discrete_variables(population: dist.Distribution) -> list[bool]:
+def discrete_variables(population: dist.Distribution) -> list[bool]:
+    """Which variables are discrete. One False stands for all, in any vector but a copula's."""
     if isinstance(population, dist.ExpandedDistribution):
-        return _discrete_variables(population.base_dist)
+        return discrete_variables(population.base_dist)
     if isinstance(population, Copula):
         return list(map(_is_discrete, population.marginals))
     return [False] if population.event_shape else [_is_discrete(population)]
@@ -134,7 +135,7 @@ def check_support(
     """
     if is_traced(data):
         return
-    discrete = np.array(_discrete_variables(population))
+    discrete = np.array(discrete_variables(population))
     if discrete.any():
         noisy = (np.asarray(data.error) > 0) & ~data.missing
         refuse(noisy & discrete, data.names, "a discrete variable has an error", EXACT)

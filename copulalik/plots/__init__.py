@@ -14,6 +14,7 @@ from copulalik.analyses.regression.result import RegressionFit
 from copulalik.analyses.relation.fitting import RelationFit
 from copulalik.data.problems import listed
 from copulalik.inference.result.fit import Fit
+from copulalik.plots.assessing import cumulative, profile, residuals
 from copulalik.plots.checking import predictive
 from copulalik.plots.joint import contours
 from copulalik.plots.lines import line
@@ -23,10 +24,21 @@ from copulalik.plots.table import data
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["contours", "corner", "data", "line", "plot", "predictive", "trace"]
+__all__ = [
+    "contours",
+    "corner",
+    "cumulative",
+    "data",
+    "line",
+    "plot",
+    "predictive",
+    "profile",
+    "residuals",
+    "trace",
+]
 
 KINDS: dict[str, Callable[..., Figure]] = {
-    f.__name__: f for f in (line, contours, data, corner, trace, predictive)
+    f.__name__: f for f in (line, contours, data, corner, trace, predictive, residuals)
 }
 
 

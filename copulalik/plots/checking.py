@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
-from jax import Array
 
-from copulalik.inference.errors.uncertainty import has_maximum, normal_points
-from copulalik.inference.model import sites
+from copulalik.inference.assessing.simulating import mock_cells
+from copulalik.inference.errors.uncertainty import plausible_points
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit
 from copulalik.plots import canvas, legends
 from copulalik.plots.canvas import GivenAxes
+from copulalik.ranks.turnbull import turnbull_cdf
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,23 +81,11 @@ def predictive(
 
 def _mocks(fit: Fit, site: str | None, count: int, seed: int) -> np.ndarray:
     """Values, lower bounds and upper bounds: (3, count, N, K)."""
-    (problem, point), rng = fit._fitted(), np.random.default_rng(seed)
-    points = point[None]
-    if fit.point_draws is not None:
-        points = np.concatenate(fit.point_draws)
-    elif has_maximum(fit):
-        points = normal_points(fit, 2 * max(count, problem.size))
-    points = points[rng.choice(len(points), count, replace=count > len(points))]
-    name = site or next(iter(problem.info.methods))
-
-    def draw(z: Array, number: Array, arrays: list[Array]) -> tuple[Array, Array, Array]:
-        observed = sites.observed_in(problem.run(z, arrays).sites[name]["fn"])
-        assert observed is not None
-        return observed._draw(jax.random.key(number), ())
-
-    points, numbers = points.astype(problem.dtype), rng.integers(2**31, size=count, dtype=np.int32)
-    program = problem.program(("mock", name), draw, points[0], numbers[0])
-    return np.stack([np.array(program(*pair)) for pair in zip(points, numbers, strict=True)], 1)
+    problem, rng = fit._fitted()[0], np.random.default_rng(seed)
+    points = plausible_points(fit, count, rng)
+    draw = mock_cells(problem, site or next(iter(problem.info.methods)))
+    numbers = rng.integers(2**31, size=count, dtype=np.int32)
+    return np.stack([np.array(draw(*pair)) for pair in zip(points, numbers, strict=True)], 1)
 
 
 def _grid(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,35 +104,3 @@ def _grid(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.n
     first = upper[(upper <= measured[0]) & (lower == -np.inf)].max(initial=-np.inf)
     last = lower[(lower >= measured[-1]) & (upper == np.inf)].min(initial=np.inf)
     return edges, (edges >= first) & (edges <= last)
-
-
-def turnbull_cdf(
-    value: np.ndarray, lower: np.ndarray, upper: np.ndarray, weight: np.ndarray, edges: np.ndarray
-) -> np.ndarray:
-    """For each of T tables of (T, N) cells, the estimated share at or below each edge."""
-    measured, size = ~np.isnan(value), len(edges) + 1
-    # Bin b runs from edge b - 1, which it excludes, up to edge b.
-    first = np.where(
-        measured, np.searchsorted(edges, value), np.searchsorted(edges, lower, "right")
-    )
-    last = np.maximum(np.searchsorted(edges, np.where(measured, value, upper)), first)
-    informative = (first > 0) | (last < size - 1)
-    start = (size + 1) * np.arange(len(value))[:, None]
-    # Cells of one table that cover the same bins count once, with their total weight.
-    keys, which = np.unique(
-        ((start + first) * size + last - first)[informative], return_inverse=True
-    )
-    total = np.bincount(which, np.broadcast_to(weight, value.shape)[informative])
-    begin, end, slots = keys // size, keys // size + keys % size + 1, len(value) * (size + 1)
-
-    mass = np.full((len(value), size), 1 / size)
-    below = np.pad(mass.cumsum(1), ((0, 0), (1, 0)))
-    for _ in range(2000):  # self-consistency: each cell shares its weight among its bins
-        pull = total / np.maximum(below.flat[end] - below.flat[begin], 1e-14)
-        steps = np.bincount(begin, pull, slots) - np.bincount(end, pull, slots)
-        mass *= np.maximum(steps.reshape(-1, size + 1).cumsum(1)[:, :-1], 0.0)
-        mass /= np.maximum(mass.sum(1, keepdims=True), 1e-300)
-        before, below = below, np.pad(mass.cumsum(1), ((0, 0), (1, 0)))
-        if np.abs(below - before).max() < 1e-6:
-            break
-    return below[:, 1:-1]

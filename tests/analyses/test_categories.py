@@ -26,7 +26,9 @@ def test_each_category_has_its_own_copula_and_is_saved(tmp_path):
     assert (fit.n_rows, fit.n_parameters) == (80, 10)
     fit.save(tmp_path / "fit")
     again = cl.load(tmp_path / "fit")
-    assert str(again) == str(fit) and again["S"].conditional({"x": 0.0}).mean == approx(1, abs=0.4)
+    assert str(again) == str(fit) and again["S"].conditional({"x": 0.0}).mean() == approx(
+        1, abs=0.4
+    )
     assert again.true_values().mean == approx(table().value)
     assert {"E", "S"} <= {text.get_text() for text in again.plot().legends[0].get_texts()}
     with pytest.raises(ValueError, match=r"fit\['E'\]"):

@@ -16,6 +16,7 @@ LAYERS = [
     "_jax",
     "numerics",
     "data",
+    "ranks",
     "populations",
     "likelihood",
     "selection",

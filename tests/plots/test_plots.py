@@ -17,7 +17,7 @@ from results.saved_fits import table
 import copulalik as cl
 from copulalik import plots
 from copulalik.plots import cells, density
-from copulalik.plots.checking import turnbull_cdf
+from copulalik.ranks.turnbull import turnbull_cdf
 
 
 def drawn(ax, label):

@@ -16,6 +16,7 @@ from copulalik.analyses.mixture.starts import Points
 from copulalik.data import DataError, Measurements, read
 from copulalik.data.arrays import floats
 from copulalik.data.inputs import Source
+from copulalik.inference.assessing.simulating import with_cells
 from copulalik.inference.errors import sandwich
 from copulalik.inference.nuts.driver import nuts
 from copulalik.inference.optimise.driver import map_estimate, mle
@@ -49,6 +50,19 @@ class MixtureFit(Fit):
     def components(self) -> int:
         """The number of components."""
         return len(self.params["weight"])
+
+    def _simpler(self, changes: Mapping[str, Any]) -> Fit | None:
+        return (
+            self._again(self.data, changes["components"]) if {*changes} == {"components"} else None
+        )
+
+    def _refitted(self, mocks: Mapping[str, Measurements]) -> Fit:
+        (mock,) = mocks.values()
+        return self._again(with_cells(self.data, mock), self.components)
+
+    def _again(self, data: Measurements, components: int) -> Fit:
+        likelihood = self._fitted()[0].arguments[0][-1]
+        return fit_mixture(data, components, check_accuracy=False, errors="hessian", **likelihood)
 
 
 def fit_mixture(

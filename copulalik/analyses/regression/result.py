@@ -1,9 +1,9 @@
 """What follows from a fitted regression: bands, predictions, true values and outliers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import numpy as np
@@ -22,11 +22,13 @@ from copulalik.data.fields import untied
 from copulalik.data.indexes import by_cell, has_rows, index_of
 from copulalik.data.problems import refuse
 from copulalik.data.shared_errors import require_independent
+from copulalik.inference.assessing.simulating import with_cells
 from copulalik.inference.errors.uncertainty import normal_points
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Band, Fit
 from copulalik.inference.result.summary import central_shares
 from copulalik.likelihood.true_values import TrueValues, membership
+from copulalik.observation.observed import Observed
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -56,6 +58,8 @@ class RegressionFit(Fit):
     units: Units
     exposure: np.ndarray | None = None
     exposure_name: str | None = None
+
+    _again: ClassVar[Callable[..., Fit]]  # `search.again`, which makes these fits
 
     @property
     def x(self) -> tuple[str, ...]:
@@ -214,6 +218,32 @@ class RegressionFit(Fit):
 
         with self._fitted()[0].precision():
             return np.asarray(jax.lax.map(given, self._parameter_sets(512))).mean(0)
+
+    def _responses(self, observed: Observed) -> tuple[str, ...]:
+        return self.y
+
+    def _simpler(self, changes: Mapping[str, Any]) -> Fit | None:
+        if not {*changes} <= {"breaks", "degree", "components"}:
+            return None
+        for name, count in changes.items():
+            checks.require_counts(int(name != "breaks"), **{name: count})
+        design = self.design._replace(**changes)
+        return self._again(self.data, design._replace(bend=design.bend and bool(design.breaks)))
+
+    def _refitted(self, mocks: Mapping[str, Measurements]) -> Fit:
+        (mock,) = mocks.values()
+        return self._again(with_cells(self.data, mock), self.design)
+
+    def _require_nested(self, null: Fit) -> None:
+        def given(fit: Fit) -> tuple[set[str], str | None]:
+            own = fit.design if isinstance(fit, RegressionFit) else None
+            return ({own.names[k] for k in own.exact}, own.by) if own else (set(), None)
+
+        if self.design.latent and given(self) != given(null):
+            raise ValueError(
+                "The fits also differ in what predicts the noisy predictors, which the test would "
+                'reward. Hold the effect at 0 instead, as in fit.test({"slope[age]": 0}).'
+            )
 
     @cached_property
     def _sample(self) -> dict[str, np.ndarray]:

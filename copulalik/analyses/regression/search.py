@@ -23,6 +23,8 @@ from copulalik.inference.nuts.driver import nuts
 from copulalik.inference.optimise.driver import map_estimate, mle
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit, FitWarning
+from copulalik.likelihood.cells.counts import as_estimates
+from copulalik.likelihood.cells.noise import read_noise
 from copulalik.populations.checks import ends_of
 
 INFERENCE: dict[str, Callable[..., Fit]] = {
@@ -186,3 +188,18 @@ def fitted(task: Task, design: RegressionDesign, inference: str, options: dict) 
         units=units,
         exposure=task.exposure,
     )
+
+
+def again(fit: RegressionFit, data: Measurements, design: RegressionDesign) -> RegressionFit:
+    """The maximum that the same search finds for another table or a simpler design."""
+    *_, fixed, priors, likelihood = fit._fitted()[0].arguments[0]
+    known = design.axes()
+    given = {"fixed": {n: v for n, v in fixed.items() if n in known}, "init": {}}
+    given["priors"] = {n: prior for n, prior in priors.items() if n in known}
+    rough = as_estimates(data, read_noise(likelihood["noise"], data))
+    rough = tables.on_link_scale(rough, design, fit.exposure)
+    task = Task(data, rough, fit.exposure, given, likelihood, fit.units.pivot)
+    return fitted(task, design, "mle", dict(_TRIAL))
+
+
+RegressionFit._again = again

@@ -105,6 +105,11 @@ def _scores(problem: Problem, z: Vector, root: Root, rows: _Rows) -> np.ndarray:
     return np.stack(found, 1)
 
 
+def row_scores(problem: Problem, z: Vector, root: Root, weights: Arrays) -> np.ndarray:
+    """The same for the rows that these `row_weights` give any weight."""
+    return _scores(problem, z, root, _Rows(weights))
+
+
 def _root_of(scores: np.ndarray) -> np.ndarray:
     """A square root of Σ s sᵀ."""
     return np.transpose(np.linalg.qr(scores, mode="r"))

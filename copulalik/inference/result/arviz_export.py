@@ -100,8 +100,13 @@ def _legal(name: str) -> str:
     return name.replace("/", "\N{DIVISION SLASH}")
 
 
-def to_arviz(fit: Fit, log_likelihood: bool) -> "InferenceData | DataTree":
-    """The groups "posterior", "log_likelihood", "observed_data" and, for NUTS, "sample_stats"."""
+def to_arviz(
+    fit: Fit, log_likelihood: bool | dict[str, tuple[np.ndarray, np.ndarray]]
+) -> "InferenceData | DataTree":
+    """The groups "posterior", "log_likelihood", "observed_data" and, for NUTS, "sample_stats".
+
+    `log_likelihood` may hold the terms to use, in the form that `pointwise` gives.
+    """
     if not fit.draws:
         raise ValueError('ArviZ needs draws, and this fit has none. Fit with inference="nuts".')
     arviz, xarray = (extra(name, "to_arviz") for name in ("arviz", "xarray"))
@@ -127,9 +132,10 @@ def to_arviz(fit: Fit, log_likelihood: bool) -> "InferenceData | DataTree":
             for name, (values, axes) in observations(fit).items()
         }
     if log_likelihood and fit.inference != "abc":  # which has no likelihood
+        terms = log_likelihood if isinstance(log_likelihood, dict) else pointwise(fit)
         groups["log_likelihood"] = {
             _legal(name): variable(rows, {f"{name}_row": numbers})
-            for name, (rows, numbers) in pointwise(fit).items()
+            for name, (rows, numbers) in terms.items()
         }
     attrs = {"inference_library": "copulalik"}
     datasets = {name: xarray.Dataset(group, attrs=attrs) for name, group in groups.items() if group}

@@ -73,7 +73,8 @@ class Estimates:
 
     def _ticks(self, name: str) -> list[tuple[str, ...] | None]:
         """The names along each axis of a parameter, where it has any."""
-        labels, shape = self.labels.get(name, ()), np.shape(self.params[name])
+        labels = self.labels.get(name, ())
+        shape = self.draws[name].shape[2:] if name in self.draws else np.shape(self.params[name])
         if labels and not isinstance(labels[0], str):
             return list(labels)  # type: ignore[arg-type]
         return [labels if size == len(labels) else None for size in shape]  # type: ignore[misc]

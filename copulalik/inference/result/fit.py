@@ -10,14 +10,19 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from copulalik.data import Measurements
 from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.objective import LIKELIHOOD, POSTERIOR, Objective
 from copulalik.inference.result import export, summary
 from copulalik.inference.result.estimates import Estimates
 from copulalik.inference.result.importance_weights import Reweighting
+from copulalik.inference.result.paper_table import PaperTable
+from copulalik.inference.result.profile import Profile
+from copulalik.inference.result.verdicts import HypothesisTest, Influence
 from copulalik.likelihood.true_values import TrueValues
 from copulalik.observation.observed import Observed
+from copulalik.populations.regression import size_of
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -87,8 +92,14 @@ class Fit(Estimates):
     objective: Objective | None = None
     point_root: np.ndarray | None = None
 
-    # These need every kind of fit, or libraries that are optional. The package's `__init__`
+    # These refit, or need every kind of fit or optional libraries. The package's `__init__`
     # supplies them, so that this file imports none of them.
+    _test: ClassVar[Callable[..., HypothesisTest]]
+    _profile: ClassVar[Callable[..., Profile]]
+    _residuals: ClassVar[Callable[..., np.ndarray]]
+    _goodness_of_fit: ClassVar[Callable[..., HypothesisTest]]
+    _influence: ClassVar[Callable[..., Influence]]
+    _table: ClassVar[Callable[..., PaperTable]]
     _own_band: ClassVar[Callable[..., Band]]
     _plot: ClassVar[Callable[..., "Figure"]]
     _save: ClassVar[Callable[["Fit", str | os.PathLike], None]]
@@ -139,6 +150,88 @@ class Fit(Estimates):
         """
         return export.as_json(self, level)
 
+    def to_latex(self, parameters: str | Sequence[str] | None = None, **options: Any) -> str:
+        """A `tabular` of the estimates, for a paper.
+
+        Args:
+            parameters, **options: as in `copulalik.table`.
+        """
+        return self._table(parameters, **options).to_latex()
+
+    def to_markdown(self, parameters: str | Sequence[str] | None = None, **options: Any) -> str:
+        """The same table as Markdown.
+
+        Args:
+            parameters, **options: as in `copulalik.table`.
+        """
+        return self._table(parameters, **options).to_markdown()
+
+    def test(
+        self,
+        null: "Fit | Mapping[str, ArrayLike] | None" = None,
+        /,
+        *,
+        bootstrap: int | None = None,
+        seed: int = 0,
+        **held: ArrayLike,
+    ) -> HypothesisTest:
+        """A likelihood ratio test, as in `fit.test(slope=0)` or `fit.test({"slope[age]": 0})`.
+
+        The null distribution is χ², or its mixture for a value on an edge. Where neither holds,
+        mock tables are drawn from the null and fitted. Priors play no part.
+
+        Args:
+            null: values by parameter, or by entry as the summary names it; or a simpler fit.
+            bootstrap: the most mock tables. The default is 199 where they are needed. 0 forces χ².
+            seed: of the mock tables.
+            **held: values by parameter. A regression takes `breaks=` and `degree=` too, and a
+                mixture `components=`.
+        """
+        if isinstance(null, Fit) == bool(held or (isinstance(null, Mapping) and null)):
+            raise ValueError("Give either values to hold, as in test(slope=0), or a simpler fit.")
+        return self._test(
+            null if isinstance(null, Fit) else {**(null or {}), **held}, bootstrap, seed
+        )
+
+    def profile(self, name: str) -> Profile:
+        """The profile likelihood of one number, with its `interval` and `plot`. It uses no priors.
+
+        Args:
+            name: a parameter, or an entry as the summary names it.
+        """
+        return self._profile(name)
+
+    def residuals(self, seed: int = 0, site: str | None = None) -> np.ndarray:
+        """(N, K) scores that are standard normal if the model is right; NaN for a gap.
+
+        Each is given the variables before it, and a regression has them for its responses alone.
+        Rows that share a group or an error have correlated residuals.
+
+        Args:
+            seed: a limit or a count leaves a range of scores, from which one is drawn.
+            site: as in `observed`.
+        """
+        return self._residuals(seed, site)
+
+    def goodness_of_fit(
+        self, tables: int = 199, *, seed: int = 0, site: str | None = None
+    ) -> HypothesisTest:
+        """How often the model's own mock tables, fitted again, leave residuals as odd as these.
+
+        Args:
+            tables: the most mock tables. Far fewer are drawn if the model fits.
+            seed, site: as in `residuals`.
+        """
+        return self._goodness_of_fit(tables, seed, site)
+
+    def influence(self) -> Influence:
+        """How the estimates would change without each row, or without each group.
+
+        A maximum is found again without each of the 100 rows that matter most, and the rest are
+        estimated from their slopes. Draws are reweighted, which understates a very large change.
+        """
+        return self._influence()
+
     def to_arviz(self, *, log_likelihood: bool = True) -> "InferenceData | DataTree":
         """The draws as an `InferenceData` under ArviZ 0.x, and as a `DataTree` under 1.x.
 
@@ -151,8 +244,8 @@ class Fit(Estimates):
         """A matplotlib figure: by default, the fitted line or contours over the data.
 
         Args:
-            kind: a function of `copulalik.plots`: "line", "contours", "data", "corner", "trace" or
-                "predictive".
+            kind: a function of `copulalik.plots`: "line", "contours", "data", "corner", "trace",
+                "predictive" or "residuals".
             **options: those of that function.
         """
         return self._plot(kind, **options)
@@ -253,6 +346,22 @@ class Fit(Estimates):
         """
         with self._fitted()[0].precision():
             return self.observed(site).membership()
+
+    def _responses(self, observed: Observed) -> tuple[str, ...]:
+        """The variables that the model sets out to explain."""
+        first = size_of(getattr(observed.population, "predictors", None))
+        return observed.data.names[first:]
+
+    def _simpler(self, changes: Mapping[str, Any]) -> "Fit | None":
+        """The same analysis with other options, or None if `changes` names parameters instead."""
+        return None
+
+    def _refitted(self, mocks: Mapping[str, Measurements]) -> "Fit | None":
+        """The analysis again on these tables, or None if it has no search of its own."""
+        return None
+
+    def _require_nested(self, null: "Fit") -> None:
+        """Refuse a null whose log likelihood is conditional on other things than this fit's."""
 
     def _parts(self) -> Mapping[Any, "Fit"]:
         """The independent fits of which this one is made, by category. Most have none."""

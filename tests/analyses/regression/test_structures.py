@@ -50,7 +50,7 @@ def brute_mixed(data, p):
 
 def brute_zero_points(data, p):
     total = 0
-    for rows in data.codes("g") == np.arange(4)[:, None]:
+    for rows in np.arange(120).reshape(4, 30):
         mean = p["intercept"] + 0.3 * GRID[:, None] + p["slope"] * data.value[rows, 0]
         total += np.log(WEIGHTS @ response(data, rows, mean, np.hypot(p["scatter"], 0.1)).prod(-1))
     return total

@@ -1,0 +1,1 @@
+"""Compare fits of the same observations."""

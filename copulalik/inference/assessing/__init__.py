@@ -1,0 +1,1 @@
+"""Questions put to a finished fit: tests, profiles, residuals and influence."""
