@@ -14,10 +14,10 @@ from numpyro.infer import MCMC, NUTS
 
 import copulalik as cl
 from benchmarks import structured_tables
+from benchmarks.scale import megabytes
 from benchmarks.timing import (
     apart,
     data_file,
-    peak_memory,
     print_table,
     side_by_side,
     timed,
@@ -93,7 +93,7 @@ def large_fit(groups: int, limits: bool) -> list[float]:
     options = structured_tables.DESIGNS["mixed model"].options
     fit = partial(cl.regress, data, "x", "y", inference="mle", progress=False, **options)
     seconds = [timed(lambda: fit().log_likelihood)[1] for _ in range(2)][1]
-    return [len(data), seconds, peak_memory()]
+    return [len(data), seconds, megabytes() / 1e3]
 
 
 def scale() -> None:

@@ -18,7 +18,7 @@ QUIET = {"inference": "mle", "progress": False, "check_accuracy": False}
 
 
 def table(
-    value: np.ndarray, limit: np.ndarray | list, error: list | float = 0, **more
+    value: np.ndarray, limit: np.ndarray | list, error: list | float = 0, **more: dict
 ) -> cl.Measurements:
     below, names = value < limit, ["x", "y", "z"][: value.shape[1]]
     upper = np.where(below, limit, np.nan)

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import stats
 
 import copulalik as cl
-from benchmarks.timing import apart, peak_memory, print_table, side_by_side, write_tables
+from benchmarks.scale import megabytes
+from benchmarks.timing import apart, print_table, side_by_side, write_tables
 
 
 def one_size(rows: int) -> list[float]:
@@ -23,7 +24,7 @@ def one_size(rows: int) -> list[float]:
         lambda: stats.kendalltau(*value.T).statistic,
         rounds=3,
     )
-    return [*seconds, peak_memory()]
+    return [*seconds, megabytes() / 1e3]
 
 
 def kendall() -> None:

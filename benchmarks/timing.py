@@ -4,7 +4,6 @@ import inspect
 import json
 import os
 import platform
-import resource
 import statistics
 import subprocess
 import sys
@@ -94,10 +93,3 @@ def machine(*peers: str) -> str:
         f"{os.cpu_count()} cores of {processor}, device {jax.devices()[0].device_kind}; "
         f"Python {platform.python_version()}, {packages}"
     )
-
-
-def peak_memory() -> float:
-    """This process's most memory so far, in GB. Linux's `ru_maxrss` would include its parent's."""
-    if (status := Path("/proc/self/status")).is_file():
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9  # macOS counts bytes

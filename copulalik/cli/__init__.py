@@ -9,13 +9,14 @@ from contextlib import nullcontext
 from importlib.metadata import version
 
 from copulalik._jax.cache import compile_cache
-from copulalik.cli import fit, impute, mixture, output, regress, relation
+from copulalik.cli import compare, correlate, fit, impute, mixture, output, regress, relation
 from copulalik.cli.messages import Progress, as_options, say
 from copulalik.cli.options import Parser
 from copulalik.cli.streams import tolerate_closed_pipes
 from copulalik.inference.result.fit import FitWarning
 
 COMMANDS = (fit, regress, relation, mixture, impute)
+REPORTS = (correlate, compare)  # which fit nothing, and give text
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 
@@ -32,9 +33,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=version("copulalik"))
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in COMMANDS:
+    for command in (*COMMANDS, *REPORTS):
         subparser = command.add_to(commands)
-        output.add_to(subparser)
+        if command in COMMANDS:
+            output.add_to(subparser)
         subparser.add_argument(
             "--no-cache", action="store_true", help="neither read nor keep compiled programs"
         )
@@ -47,10 +49,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", UserWarning)
             warnings.simplefilter("ignore", FitWarning)  # the summary holds them
             warnings.showwarning = lambda text, *_, **__: say("warning", as_options(text, args))
-            output.check(args)
+            if "save" in args:
+                output.check(args)
             cache = nullcontext() if args.no_cache else compile_cache()
             with cache, Progress(args.quiet) as args.progress:
                 result = args.run(args)
+            if isinstance(result, str):
+                print(result, flush=True)
+                return 0
             advice = tuple(as_options(text, args) for text in result.warnings)
             output.write(args, result.replace(warnings=advice))
     except (ValueError, OSError, ImportError) as error:

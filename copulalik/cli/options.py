@@ -63,7 +63,8 @@ def _number_or_text(text: str) -> float | str:
         return text
 
 
-def _seed(text: str) -> int:
+def seed(text: str) -> int:
+    """The argument type of a seed."""
     if not text.isdecimal() or int(text) >= 2**63:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2**63 - 1")
     return int(text)
@@ -208,7 +209,7 @@ def add_inference(parser: argparse.ArgumentParser, choices: Sequence[str], defau
     """Add the options that `inference_options` uses."""
     group = parser.add_argument_group("fitting")
     group.add_argument("--inference", choices=choices, default=default, help=f"default: {default}")
-    group.add_argument("--seed", type=_seed, default=0, metavar="N", help="default: 0")
+    group.add_argument("--seed", type=seed, default=0, metavar="N", help="default: 0")
     group.add_argument("--starts", type=int, metavar="N", help="points from which to search")
     group.add_argument(
         "--errors",

@@ -1,4 +1,4 @@
-"""What every command can write: a summary or JSON, a figure and a saved fit."""
+"""What a command can write: a summary, JSON or LaTeX, a figure and a saved fit."""
 
 import argparse
 import io
@@ -15,16 +15,26 @@ from copulalik.saving.archive import DOCUMENT
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
+def add_formats(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """Add the options for what is printed, in the group that is returned."""
+    group = parser.add_argument_group("results")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--json", action="store_true", help="print JSON in place of the summary")
+    add("--latex", action="store_true", help="print a LaTeX table in its place")
+    group.add_argument(
+        "--quiet", action="store_true", help="show neither progress nor the columns read"
+    )
+    return group
+
+
 def add_to(parser: argparse.ArgumentParser) -> None:
     """Add the options that `check` and `write` use."""
-    add = parser.add_argument_group("results").add_argument
-    add("--json", action="store_true", help="print JSON in place of the summary")
+    add = add_formats(parser).add_argument
     add(
         "--plot", type=_path, metavar="FILE", help="draw the fit in a .png, .pdf, .svg or .jpg file"
     )
     add("--plot-kind", choices=list(plots.KINDS), help="default: the line, or else contours")
     add("--save", type=_path, metavar="FILE", help="keep the fit, for copulalik.load")
-    add("--quiet", action="store_true", help="show neither progress nor the columns read")
 
 
 def _path(text: str) -> Path:
@@ -72,7 +82,9 @@ def _holds_a_fit(path: Path) -> bool:
 
 def write(args: argparse.Namespace, fit: Fit) -> None:
     """Print the result, and then write the files, so that their failure does not lose it."""
-    print(fit.to_json() if args.json else fit.summary(), flush=True)
+    print(
+        fit.to_json() if args.json else fit.to_latex() if args.latex else fit.summary(), flush=True
+    )
     if args.save:
         fit.save(args.save)
     if args.plot:

@@ -161,3 +161,82 @@ def test_copulas_discrete_families_and_mixtures(run):
     assert status == 0 and "a mixture of 1 normal" in out and "cov[0, x, y]" in out
     status, _, err = run("fit t.csv --copula gumble")
     assert status == 2 and "Did you mean 'gumbel'" in err
+
+
+@pytest.fixture
+def kinds(run):
+    x, noise = np.random.default_rng(0).normal(size=(2, 40))
+    y = 1 + x + np.arange(40) % 2 + 0.3 * noise
+    cells = [f"{value:.4f}" if value > 0 else "<0" for value in y]
+    frame = pd.DataFrame(
+        {"mass": 10**x, "y": cells, "type": ["a_b & 5%", "S"] * 20, "z": range(40)}
+    )
+    frame.to_csv("k.csv", index=False)
+    return cl.read("k.csv", ["mass", "y"], labels="type", where="z < 36").log10("mass")
+
+
+def test_correlate_gives_what_the_functions_give(run, kinds):
+    line = "correlate k.csv --where 'z < 36' --quiet"
+    status, out, _ = run(f"{line} --x mass --y y --log10 mass --json")
+    found = json.loads(out)
+    assert status == 0 and found["kendall"]["tau"] == cl.kendall(kinds, "mass", "y").tau
+    assert found["theil_sen"]["slope"] == cl.theil_sen(kinds, "mass", "y").slope
+    assert f"z = {cl.two_sample(kinds, 'y', by='type').z:.3f}" in run(f"{line} --x y --by type")[1]
+    assert r"a\_b \& 5\%" in run(f"{line} --x y --by type --latex")[1]
+    assert run(f"{line} --x y --given mass")[0] == 2
+
+
+@pytest.mark.slow
+def test_fits_are_prepared_saved_and_compared(run, kinds):
+    line = "regress k.csv --x mass --y y --where 'z < 36' --log10 mass --inference mle --quiet"
+    status, out, _ = run(f"{line} --by type --share slope scatter --pivot 0.5 --save two --latex")
+    assert status == 0 and r"intercept[a\_b \& 5\%]" in out and "0.5$ (fixed)" in out
+    assert run(f"{line} --save one")[0] == 0
+    status, out, _ = run("compare one two --json")
+    assert status == 0 and list(json.loads(out)["scores"]) == ["two", "one"]
+    assert run("compare one two --latex --estimates")[1].count("begin{tabular}") == 2
+    assert run(f"{line.replace('36', '30')} --save few")[0] == 0
+    status, _, err = run("compare one few")
+    assert status == 2 and "other rows" in err
+
+
+@pytest.mark.slow
+def test_cuts_shared_errors_and_a_mean_reach_the_fit(run):
+    Path("law.py").write_text("def line(x, a=0.0, b=1.0):\n    return a + b * x\n")
+    np.savetxt("cov.txt", 0.01 * np.eye(30) + 0.04)
+    line = "regress t.csv --x x --y y --inference mle --quiet --save f"
+    data = cl.read("t.csv")
+    for flags, table, options in (
+        (
+            "--shared-cov y cov.txt --mean law.py:line",
+            data.replace(shared_cov={"y": np.loadtxt("cov.txt")}),
+            {},
+        ),
+        (
+            "--zero-points y 0.2 --cut 'y>-4'",
+            data.with_zero_points("y", 0.2),
+            {"selection": cl.Truncation({"y": -4})},
+        ),
+    ):
+        assert run(f"{line} {flags}")[0] == 0
+        expected = cl.regress(table, "x", "y", inference="mle", **options).log_likelihood
+        assert cl.load("f").log_likelihood == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--zero-points y",
+        "--zero-points y big",
+        "--cut 'y=1'",
+        "--cut 'z>1'",
+        "--pivot middle",
+        "--mean law",
+        "--shared-cov y t.csv",
+        "--where 'x.sum()'",
+        "--by kind",
+    ],
+)
+def test_a_bad_preparation_is_one_line(run, flags):
+    status, out, err = run(f"regress t.csv --x x --y y {flags}")
+    assert status == 2 and not out and err.count("\n") == 1

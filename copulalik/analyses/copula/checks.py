@@ -220,6 +220,8 @@ def check_em(data: Measurements, design: CopulaDesign, inference: str, plain: bo
         )
     if inference not in ("mle", "em"):
         raise ValueError(f"{case} has no likelihood for {inference=}. Use {remedy}.")
+    if design.held:
+        raise ValueError(f"{case} cannot hold single entries of 'corr'. Use {remedy}.")
     if not plain:
         kinds = zip(data.names, data.layout.noisy, data.layout.limited, strict=True)
         names = [name for name, noisy, limited in kinds if noisy or limited]

@@ -12,6 +12,7 @@ from copulalik.analyses.copula.correlation_constraints import (
 )
 from copulalik.analyses.copula.dependence_options import GAUSSIAN, has_corr
 from copulalik.analyses.default_priors import Default
+from copulalik.analyses.held_entries import Held
 from copulalik.data import Measurements
 
 
@@ -25,6 +26,7 @@ class CopulaDesign(NamedTuple):
     knowledge: CorrelationConstraints
     correlated: bool
     copula: str = GAUSSIAN
+    held: Held = ()  # single entries of "corr" that are fixed
 
     @property
     def has_corr(self) -> bool:

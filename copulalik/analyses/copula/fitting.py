@@ -69,7 +69,8 @@ def fit_copula(
             or "joe" with "theta". These four may be rotated, as in "clayton_180".
         inference: "mle", "map", "nuts" or, for exact values and gaps, "em".
         method, noise, selection, accuracy: as in `log_likelihood`.
-        fixed: values at which to hold parameters. `{"corr": 0}` makes the variables independent.
+        fixed: values at which to hold parameters. `{"corr": 0}` makes the variables independent,
+            and `{"corr[x, y]": 0}` holds one pair.
         priors: NumPyro distributions by parameter. The defaults are weak, and scaled to the data.
             Under "mle" and "em" a prior gives only bounds.
         init: starting values by parameter, in place of those guessed from the data.

@@ -9,6 +9,7 @@ import numpyro
 from jax import Array
 from numpy.typing import ArrayLike
 
+from copulalik.analyses import held_entries
 from copulalik.analyses.copula import (
     checks,
     constraint_options,
@@ -22,6 +23,7 @@ from copulalik.analyses.copula.design import CopulaDesign
 from copulalik.analyses.copula.families import FAMILIES, FLEXIBLE
 from copulalik.analyses.default_priors import Column, Default
 from copulalik.analyses.informative import informative
+from copulalik.analyses.reparameterised import ReparameterisedPrior
 from copulalik.data import Measurements
 from copulalik.inference.model.problem import self_contained
 from copulalik.observation.observed import observe
@@ -40,7 +42,13 @@ def design_of(
     **given: Mapping[str, Any],
 ) -> CopulaDesign:
     """The checked design. `given` holds the user's `fixed`, `priors` and `init`."""
+    ticks = {"corr": [data.names] * 2} if dependence_options.has_corr(copula) else {}
+    given["fixed"], entries = held_entries.split(given["fixed"], ticks)
     fixed, priors, size = dict(given["fixed"]), dict(given["priors"]), len(data.names)
+    if entries and ("corr" in priors or knowledge.sparse or copula == INDEPENDENT):
+        raise ValueError(
+            "Single entries of 'corr' cannot be fixed beside its prior, zeros or penalty."
+        )
     used = {"zeros": knowledge.zeros, "penalty": knowledge.penalty, "corr_prior": knowledge.guess}
     expert = [name for name, value in used.items() if value is not None and np.size(value)]
     dependence_options.check_options(copula, size, expert, **given)
@@ -86,7 +94,9 @@ def design_of(
     if "corr" in priors:
         correlation.check_prior(priors["corr"], size)
     layout = [(family, list(guess)) for family, guess in zip(families, guesses, strict=True)]
-    return CopulaDesign(layout, defaults, fixed, priors, knowledge, correlated, copula)
+    return CopulaDesign(
+        layout, defaults, fixed, priors, knowledge, correlated, copula, entries.get("corr", ())
+    )
 
 
 def _guess(
@@ -173,7 +183,12 @@ def model(data: Measurements, design: CopulaDesign, likelihood: dict[str, Any]) 
     if design.has_corr:
         corr: np.ndarray | Array | None = design.fixed.get("corr")
         if corr is None:
-            corr = constraint_options.sample(design.knowledge, design.priors.get("corr"))
+            prior, size = design.priors.get("corr"), len(data.names)
+            if design.held:
+                prior = ReparameterisedPrior(
+                    held_entries.HeldCorrelations(design.held, size), (size, size)
+                )
+            corr = constraint_options.sample(design.knowledge, prior)
         own["corr"] = numpyro.deterministic("corr", corr)
     if (dependence := dependence_options.built(design.copula, own)) is not None:
         numpyro.deterministic("tau", dependence.tau)  # type: ignore[attr-defined]

@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from copulalik.analyses.held_entries import Held
 from copulalik.analyses.informative import BEYOND_DOUBT, informative, marks
 from copulalik.analyses.parameter_options import check_names
 from copulalik.analyses.regression.design import RegressionDesign, as_names
@@ -249,6 +250,33 @@ def _prior(
             "correlations."
         )
     return prior
+
+
+def with_held(
+    design: RegressionDesign,
+    held: Mapping[str, Held],
+    priors: Mapping[str, dist.Distribution],
+    inference: str,
+) -> RegressionDesign:
+    """The design with single entries fixed, where the others can vary without them."""
+    for name, own in held.items():
+        axes, prior = design.axes()[name], priors.get(name)
+        joint = prior is not None and bool(prior.event_shape)
+        if name.endswith("corr"):
+            joint = prior is not None or len(design.shape(axes)) > 2
+        if (
+            joint
+            or inference == "gibbs"
+            or name == "x_weight"
+            or (name == "break" and design.breaks > 1)
+        ):
+            raise ValueError(
+                f"Here {name!r} can only be fixed whole, since its entries vary together. "
+                "fit.test and fit.profile can hold any one."
+            )
+        for _, value in () if name.endswith("corr") else own:
+            _shaped("fixed", name, value, (), False)
+    return design._replace(held=tuple(held.items()))
 
 
 def checked_options(

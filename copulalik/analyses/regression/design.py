@@ -7,6 +7,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from copulalik.analyses.differences import pairs_of
+from copulalik.analyses.held_entries import Held
 from copulalik.data.fields import Level
 
 PER_COMPONENT = ("x_weight", "x_mean", "x_scale", "x_corr")
@@ -44,6 +45,7 @@ class RegressionDesign(NamedTuple):
     mean: Callable | None = None
     named: tuple[str, ...] = ()  # the parameters of `mean`
     response: str = "normal"
+    held: tuple[tuple[str, Held], ...] = ()  # the parameters of which only some entries are fixed
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -141,6 +143,10 @@ class RegressionDesign(NamedTuple):
         kept.update(X=not isinstance(self.x, str), Q=not isinstance(self.y, str), C=True, D=True)
         kept["T"] |= kept["X"]
         return "".join(axis for axis in axes if kept[axis])
+
+    def ticks(self, axes: str) -> list[tuple[str, ...]]:
+        """The names along each axis that the user sees."""
+        return [self.namings()[axis] for axis in self.shown_axes(axes)]
 
     def shape(self, axes: str) -> tuple[int, ...]:
         return self.full_shape(self.shown_axes(axes))

@@ -7,9 +7,10 @@ import numpy as np
 import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
-from copulalik.analyses import selection_options
+from copulalik.analyses import held_entries, selection_options
 from copulalik.analyses.differences import SUFFIX
 from copulalik.analyses.regression import search, structure, tables
+from copulalik.analyses.regression.checks import with_held
 from copulalik.analyses.regression.design import RegressionDesign, as_names
 from copulalik.analyses.regression.model import differing, has_correlation
 from copulalik.analyses.regression.result import RegressionFit
@@ -83,7 +84,8 @@ def regress(
             or gap.
         priors: NumPyro distributions by parameter, or "kelly" for those of Kelly (2007). The
             defaults do not depend on the data's units or origin.
-        fixed, init: values at which to hold parameters, and from which to start them.
+        fixed, init: values at which to hold parameters, and from which to start them. `fixed`
+            takes single entries too, as the summary names them: `{"slope[age]": 0}`.
         method, noise, selection, accuracy: as in `log_likelihood`.
         by: a label, each of whose categories gets its own line. Parameters gain a first axis, and
             "slope_difference" and the like compare the categories.
@@ -155,6 +157,9 @@ def regress(
         "priors": {} if kelly else priors or {},
         "init": init or {},
     }
+    ticks = {name: design.ticks(axes) for name, axes in design.axes().items()}
+    given["fixed"], entries = held_entries.split(given["fixed"], ticks)
+    design = with_held(design, entries, given["priors"], inference)
     held = structure.settled(design, data, given)
     notes = (_ONE_ROW_EACH,) * bool(held)
     held |= {"bend": bend} if not isinstance(bend, bool) and bend else {}

@@ -20,6 +20,7 @@ from numpyro.distributions.transforms import (
 )
 
 from copulalik.analyses.differences import SUFFIX, pairs_of
+from copulalik.analyses.held_entries import Held, HeldCorrelations, HeldEntries
 from copulalik.analyses.regression import curves
 from copulalik.analyses.regression.design import (
     OF_PREDICTORS,
@@ -33,10 +34,10 @@ from copulalik.analyses.regression.priors import (
     DEFAULT,
     KELLY,
     Recombined,
-    ReparameterisedPrior,
     Width,
     log_hierarchy,
 )
+from copulalik.analyses.reparameterised import ReparameterisedPrior
 from copulalik.data import Measurements
 from copulalik.inference.model.problem import self_contained
 from copulalik.observation.observed import observe
@@ -111,6 +112,9 @@ def _default_prior(name: str, p: Values, design: RegressionDesign, units: Units)
         k = design.named.index(name)
         return line(units.named[k], curves.named_units(units)[k] / 10)  # type: ignore[index]
     match name:
+        case "slope" if design.degree > 1 and name in dict(design.held):
+            powers = np.maximum(np.arange(1, len(design.terms) + 1) * (design.term_sources == 0), 1)
+            return line(0.0, spread[size:, None] / spread[design.term_sources] ** powers, tails, 10)
         case "slope" if design.degree > 1:
             transform = _polynomial(design, units)
             standard = tails and tails(0 * shown(1.0), 10).to_event(1)
@@ -185,6 +189,17 @@ def _log_shared_prior(p: Values, design: RegressionDesign, units: Units, given: 
     return total + size * jnp.log(scale).sum() + log_hierarchy(family, p["x_mean"] / unit, *covs)
 
 
+def _partly_held(
+    name: str, held: Held, shape: tuple[int, ...], each: Transform, law: dist.Distribution | None
+) -> dist.Distribution:
+    if name.endswith("corr"):
+        return ReparameterisedPrior(HeldCorrelations(held, shape[-1]), shape, law)
+    transform = HeldEntries(each, held, shape)
+    return ReparameterisedPrior(
+        transform, shape, law and law.expand(shape).mask(transform.free).to_event()
+    )
+
+
 @self_contained
 def model(
     data: Measurements,
@@ -203,6 +218,9 @@ def model(
         transform, law = _default_prior(name, p, design, units)
         if name in fixed:
             value = numpyro.deterministic(site, fixed[name])
+        elif held := dict(design.held).get(name):
+            transform = transform if prior is None else biject_to(prior.support)
+            value = numpyro.sample(site, _partly_held(name, held, shape, transform, prior or law))
         elif prior is None:
             value = numpyro.sample(site, ReparameterisedPrior(transform, shape, law))
         elif isinstance(transform, Width) and prior.support is constraints.positive:
@@ -210,7 +228,7 @@ def model(
         else:
             value = numpyro.sample(site, prior.expand(shape[: len(shape) - prior.event_dim]))
         p[name] = jnp.reshape(value, design.full_shape(axes[name]))
-    given = {*fixed, *priors}
+    given = {*fixed, *priors, *dict(design.held)}
     numpyro.factor("shared_prior", _log_shared_prior(p, design, units, given))
     if has_correlation(design):
         correlation = _correlation(p, design, units)

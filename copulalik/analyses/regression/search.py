@@ -84,9 +84,9 @@ def uncorrelated_pivot(
     Several lines get the one pivot that minimises the sum of their intercepts' relative variances.
     """
     assert task.pivot is not None
-    if moved := [n for n in ("intercept", "slope") if n in task.given["fixed"]] + [
-        "intercept" for option in ("priors", "init") if "intercept" in task.given[option]
-    ]:
+    if moved := [
+        n for n in ("intercept", "slope") if n in {*task.given["fixed"], *dict(design.held)}
+    ] + ["intercept" for option in ("priors", "init") if "intercept" in task.given[option]]:
         raise ValueError(f'pivot="auto" cannot be combined with a value or prior for {moved[0]!r}.')
     own = _TRIAL | {key: options[key] for key in (*_SHARED_OPTIONS, "errors") if key in options}
     fit = _quietly(fitted, task, design, "map" if task.given["priors"] else "mle", own)
@@ -194,6 +194,11 @@ def again(fit: RegressionFit, data: Measurements, design: RegressionDesign) -> R
     """The maximum that the same search finds for another table or a simpler design."""
     *_, fixed, priors, likelihood = fit._fitted()[0].arguments[0]
     known = design.axes()
+    if design.held and (design.terms, design.components) != (
+        fit.design.terms,
+        fit.design.components,
+    ):
+        raise ValueError("Entries are fixed that the simpler model may lack. Pass that fit itself.")
     given = {"fixed": {n: v for n, v in fixed.items() if n in known}, "init": {}}
     given["priors"] = {n: prior for n, prior in priors.items() if n in known}
     rough = as_estimates(data, read_noise(likelihood["noise"], data))

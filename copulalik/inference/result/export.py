@@ -68,14 +68,15 @@ def as_json(fit: Estimates, level: float) -> str:
     if fit.draws:
         chains, draws = next(iter(fit.draws.values())).shape[:2]
         result |= {"chains": chains, "draws": draws, "divergences": fit.divergences, "level": level}
-    return json.dumps(_plain({**result, "parameters": parameters}), indent=2, allow_nan=False)
+    return json.dumps(as_plain({**result, "parameters": parameters}), indent=2, allow_nan=False)
 
 
-def _plain(value: object) -> object:
+def as_plain(value: object) -> object:
+    """Lists for arrays, and None for numbers that JSON lacks."""
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: as_plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [as_plain(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value
