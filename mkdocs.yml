@@ -25,10 +25,13 @@ nav:
   - counts-and-samples.md
   - mixtures.md
   - regression.md
+  - groups.md
   - relations.md
   - missing-data.md
   - selection.md
   - extending.md
+  - ranks.md
+  - testing.md
   - results.md
   - commands.md
   - mathematics.md

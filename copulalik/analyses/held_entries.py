@@ -1,6 +1,7 @@
 """Single entries in `fixed=`, such as "slope[age]", and the coordinates of those left free."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,8 +27,8 @@ def split(
             continue
         shape = tuple(map(len, ticks[name]))
         places = {
-            f"{name}[{', '.join(axis[i] for axis, i in zip(ticks[name], index, strict=True))}]": index
-            for index in np.ndindex(shape)
+            f"{name}[{', '.join(names)}]": index
+            for names, index in zip(product(*ticks[name]), np.ndindex(shape), strict=True)
         }
         index = {label.replace(", ", ","): own for label, own in places.items()}.get(
             key.replace(", ", ",")

@@ -29,8 +29,8 @@ def add_to(commands: "argparse._SubParsersAction[options.Parser]") -> argparse.A
         help="rank correlations and two-sample tests, with limits",
         description="With --y: Kendall's tau and the Akritas-Theil-Sen line.\nWithout: the "
         "Kaplan-Meier estimate of --x, and with --by the two-sample tests.",
-        epilog=f"examples:\n  {EXAMPLE}\n  copulalik correlate table.csv --x radio --y xray --given "
-        "distance\n  copulalik correlate table.csv --x xray --by type",
+        epilog=f"examples:\n  {EXAMPLE}\n  copulalik correlate table.csv --x radio --y xray "
+        "--given distance\n  copulalik correlate table.csv --x xray --by type",
     )
     add = parser.add_argument
     add("--x", required=True, metavar="NAME", help="the first variable")

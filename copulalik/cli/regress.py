@@ -95,7 +95,7 @@ def _add_form(parser: argparse.ArgumentParser) -> None:
 
 def _pivot(words: list[str] | None) -> str | float | list[float] | None:
     if words is None or words == ["auto"]:
-        return words and "auto"
+        return "auto" if words else None
     try:
         return float(words[0]) if len(words) == 1 else list(map(float, words))
     except ValueError:

@@ -4,6 +4,6 @@ Downloads need `pip install pooch astropy`, and are kept in the user's cache fol
 $COPULALIK_DATA names a folder to read instead, and nothing is then downloaded.
 """
 
-from copulalik.datasets.tables import black_holes, claims, supernovae, xgass
+from copulalik.datasets.tables import black_holes, claims, download, supernovae, xgass
 
-__all__ = ["black_holes", "claims", "supernovae", "xgass"]
+__all__ = ["black_holes", "claims", "download", "supernovae", "xgass"]

@@ -41,6 +41,18 @@ SUPERNOVA_SYSTEMATICS = PinnedFile(
 )
 
 
+def download(name: str) -> Path:
+    """A local copy of a table as its authors published it, for `read`.
+
+    Args:
+        name: "xgass", "black_holes" or "claims".
+    """
+    files = {"xgass": XGASS, "black_holes": BLACK_HOLES, "claims": CLAIMS}
+    if name not in files:
+        raise ValueError(f"There is no table {name!r}. Choose from {list(files)}.")
+    return locate(files[name])
+
+
 def xgass() -> Measurements:
     """The 1,179 galaxies of xGASS (Catinella et al. 2018), as prepared by Feldmann (2019).
 

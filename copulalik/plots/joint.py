@@ -144,7 +144,8 @@ def _skewed(ends: np.ndarray, points: np.ndarray) -> bool:
 
 def _framed(ax: Axes, picture: _Picture, i: int, j: int) -> None:
     _joint(ax, picture, i, j)
-    top, side = [child for child in ax.child_axes if child.get_gid() == _MARGIN] or (
+    margins: list[Any] = [child for child in ax.child_axes if child.get_gid() == _MARGIN]
+    top, side = margins or (
         ax.inset_axes((0, 1.02, 1, 0.2), sharex=ax, gid=_MARGIN),
         ax.inset_axes((1.02, 0, 0.2, 1), sharey=ax, gid=_MARGIN),
     )

@@ -87,7 +87,7 @@ def _views(fit: Fit, x: Names, y: Names, level: float, look: Look, site: str | N
 
 
 def _draw(ax: Axes, view: View, level: float, errors: str | None, data: bool) -> None:
-    ends = ([-0.5, len(view.ticks) - 0.5] if view.ticks else [], [])
+    ends: tuple[list[float], ...] = ([-0.5, len(view.ticks) - 0.5] if view.ticks else [], [])
     for cells, _, look in view.layers:
         if data:
             table.draw(ax, cells, set(), errors, ends, look, named=False)

@@ -142,7 +142,9 @@ def draw(
     if both.any() and np.ptp(table.weight) > 0:
         area = 1.5 * size**2 * np.clip(table.weight[both] / table.weight.mean(), 0.05, 20)
         text = "measured, area by weight" if text == "measured" else text
-        ax.scatter(*point[both].T, area, color=values, lw=0, zorder=3, label=text, **crowd)
+        ax.scatter(
+            point[both, 0], point[both, 1], area, color=values, lw=0, zorder=3, label=text, **crowd
+        )
     else:
         marks(both, text, marker="o", ms=size, mew=0, color=values, zorder=3)
     marks(~inside, "not positive", marker="x", ms=size + 1, mew=0.8, color=canvas.GAPS)

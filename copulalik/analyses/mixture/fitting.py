@@ -56,7 +56,7 @@ class MixtureFit(Fit):
             self._again(self.data, changes["components"]) if {*changes} == {"components"} else None
         )
 
-    def _refitted(self, mocks: Mapping[str, Measurements]) -> Fit:
+    def _on_mocks(self, mocks: Mapping[str, Measurements]) -> Fit:
         (mock,) = mocks.values()
         return self._again(with_cells(self.data, mock), self.components)
 

@@ -230,7 +230,7 @@ class RegressionFit(Fit):
         design = self.design._replace(**changes)
         return self._again(self.data, design._replace(bend=design.bend and bool(design.breaks)))
 
-    def _refitted(self, mocks: Mapping[str, Measurements]) -> Fit:
+    def _on_mocks(self, mocks: Mapping[str, Measurements]) -> Fit:
         (mock,) = mocks.values()
         return self._again(with_cells(self.data, mock), self.design)
 

@@ -33,7 +33,7 @@ class Entry(NamedTuple):
 
     label: str
     name: str
-    index: tuple[int, ...]
+    place: tuple[int, ...]
     unit: float
 
 
@@ -71,9 +71,9 @@ def held_values(fit: Fit, given: Mapping[str, ArrayLike]) -> tuple[list[Entry], 
             raise ValueError(f"{key!r} is to be held at numbers of shape {shape}.") from None
         if not np.isfinite(array).all():
             raise ValueError(
-                f"{key!r} is held at {value}. For a limit, pass the simpler fit instead."
+                f"{key!r} is held at {value!r}. For a limit, pass the simpler fit instead."
             )
-        found += [(entry, array[entry.index if shape else ()]) for entry in own]
+        found += [(entry, array[entry.place if shape else ()]) for entry in own]
     return [entry for entry, _ in found], np.array([value for _, value in found])
 
 
@@ -101,7 +101,7 @@ class Holding:
     def values(self, z: Vector) -> tuple[Vector, np.ndarray]:
         """The held entries at `z`, and their slopes."""
         found = self.problem.linearised(z)
-        value, slope = (np.array([own[e.name][e.index] for e in self.held], float) for own in found)
+        value, slope = (np.array([own[e.name][e.place] for e in self.held], float) for own in found)
         return value, slope
 
     @np.errstate(all="ignore")

@@ -24,7 +24,7 @@ def influence(fit: Fit) -> Influence:
     with shown("Leaving rows out"):
         change = _over_draws(fit) if fit.draws else _at_maximum(fit, weights, weight > 0)
     found = {
-        label: change[name][(slice(None), *index)] / np.asarray(fit.stderr[name])[index]
+        label: np.moveaxis(change[name], 0, -1)[index] / np.asarray(fit.stderr[name])[index]
         for name in fit._shown()
         for label, index in entries(fit, name)
         if np.asarray(fit.stderr[name])[index] > 0

@@ -53,7 +53,7 @@ def test(
         checks.require_counts(0, bootstrap=bootstrap)
     with shown("Testing"):
         if not isinstance(null, Fit) and (simpler := fit._simpler(null)) is not None:
-            title = ", ".join(f"{key} = {value}" for key, value in null.items())
+            title = ", ".join(f"{key} = {value!s}" for key, value in null.items())
             return _against(fit, simpler, title, bootstrap, seed)
         if isinstance(null, Fit):
             return _against(fit, null, null.title or "the simpler fit", bootstrap, seed)
@@ -153,7 +153,7 @@ def _against(fit: Fit, null: Fit, title: str, bootstrap: int | None, seed: int) 
 def _refitted(fit: Fit, simulator: Simulator, mocks: simulating.Tables) -> float:
     """The log likelihood that the search behind `fit` reaches on the mocks."""
     try:
-        if (again := fit._refitted(mocks)) is not None:
+        if (again := fit._on_mocks(mocks)) is not None:
             return again.log_likelihood
     except ValueError:  # the mock cannot determine the model
         return np.nan

@@ -100,7 +100,7 @@ def _log_shares(observed: Observed, k: int) -> Array:
     layout = data.layout._replace(limited=tuple((own | data.layout.limited).tolist()))
 
     def log_rows(bounds: Array) -> Array:
-        fields = {"value": jnp.nan, "lower": bounds[0], "upper": bounds[1]}
+        fields = {"value": jnp.nan * low, "lower": bounds[0], "upper": bounds[1]}
         fields = {key: jnp.where(own, new, getattr(data, key)) for key, new in fields.items()}
         return cells.log_rows(observed, data._with({**fields, "layout": layout}))
 

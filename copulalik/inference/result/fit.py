@@ -356,7 +356,7 @@ class Fit(Estimates):
         """The same analysis with other options, or None if `changes` names parameters instead."""
         return None
 
-    def _refitted(self, mocks: Mapping[str, Measurements]) -> "Fit | None":
+    def _on_mocks(self, mocks: Mapping[str, Measurements]) -> "Fit | None":
         """The analysis again on these tables, or None if it has no search of its own."""
         return None
 

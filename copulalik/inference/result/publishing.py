@@ -137,14 +137,13 @@ def _cell(
         return Cell(f"{cell.text} (fixed)", f"{cell.latex} (fixed)"), ""
     if intervals == "auto" and name in fit.draws:
         middle, low, high = np.quantile(
-            fit.draws[name][(slice(None), slice(None), *index)], central_shares(level)
+            np.moveaxis(fit.draws[name], (0, 1), (-2, -1))[index], central_shares(level)
         )
         return with_errors(middle, middle - low, high - middle, digits), "the posterior's quantiles"
     measured = fit.point_root is not None and fit.inference in ("mle", "em")
-    unknown = np.isnan(error) and measured and fit.problem is not None and fit.errors != "sandwich"
-    if intervals == "profile" or (
-        intervals == "auto" and unknown and not fit.problem.info.weighted
-    ):  # type: ignore[union-attr]
+    measured = measured and fit.errors != "sandwich" and "weights" not in fit.basis
+    on_edge = np.isnan(error) and measured and fit.problem is not None
+    if intervals == "profile" or (intervals == "auto" and on_edge):
         profile = fit.profile(label)
         value, (low, high) = profile.estimate, profile.interval(level)
         minus, plus = max(value - low, 0.0), max(high - value, 0.0)

@@ -111,7 +111,8 @@ def _bracket(
 
     start = jnp.full(most.shape, reach, most.dtype)
     state: tuple[Array, ...] = start, start, jnp.array(True), jnp.zeros((), jnp.int32)
-    return jax.lax.while_loop(lambda state: state[2], advance, state)[:2]
+    state = jax.lax.while_loop(lambda state: state[2], advance, state)
+    return state[0], state[1]
 
 
 def _along_axes(ends: Array, widths: Array, reach: float, count: int) -> tuple[Array, Array]:
