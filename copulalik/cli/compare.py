@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> str:
     if args.json and args.estimates:
         raise ValueError("--estimates is a table for reading. Leave out --json.")
     fits = {name: load(path) for name, path in zip(names, args.fits, strict=True)}
-    found = compare(fits)
+    found = compare(fits, progress=not args.quiet)
     parts = [found.to_json() if args.json else found.to_latex() if args.latex else str(found)]
     if args.estimates:
         parts.append(table(fits).to_latex() if args.latex else table(fits).to_markdown())

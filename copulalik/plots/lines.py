@@ -74,14 +74,13 @@ def _views(fit: Fit, x: Names, y: Names, level: float, look: Look, site: str | N
                 f"as in fit[{next(iter(parts))!r}].plot()."
             )
         return views
-    problem = fit._fitted()[0]
+    own = type(fit) is Fit or isinstance(fit, RegressionFit | RelationFit)
+    observes = own and fit._fitted()[0].info.methods
     if isinstance(fit, RegressionFit):
         return regression_views.of_regression(fit, x, y, level, look)
     if isinstance(fit, RelationFit):
         return relation_views.of_relation(fit, x, y, level, look)
-    if problem.info.methods and isinstance(
-        fit.observed(site).population, Regression | LinearRegression
-    ):
+    if observes and isinstance(fit.observed(site).population, Regression | LinearRegression):
         return regression_views.of_own_model(fit, x, y, level, look, site)
     raise ValueError("This fit has no line. Plot its 'contours', 'corner' or 'predictive'.")
 

@@ -44,9 +44,10 @@ def _ties(cells: Bounds) -> tuple[list[np.ndarray], int]:
 
 
 def slope(score: Callable[[float], int], x: Bounds, y: Bounds) -> float:
-    """Where a bisection first meets a `score` of 0, which may hold over a range of slopes.
+    """Where bisection meets a `score` of 0, which may hold over a range of slopes.
 
-    It starts from the extreme slopes between two rows, with 0 in place of every limit.
+    It starts from the extreme slopes between two rows, with 0 in place of every limit. The result
+    lies midway between the first such slopes that are met from either side of the first of all.
     """
     along, up = (np.where(own.measured, own.upper, 0.0) for own in (x, y))
     order = np.lexsort([up, along])
@@ -56,6 +57,7 @@ def slope(score: Callable[[float], int], x: Bounds, y: Bounds) -> float:
     high = np.max((most[1:] - least[:-1]) / np.diff(places), initial=-np.inf)
     for _ in range(64 * (low <= high)):
         if not (found := score(middle := (low + high) / 2)):
-            return float(middle)
+            sides = ((middle + (end - middle) / 2**k for k in range(1, 99)) for end in (low, high))
+            return float(np.mean([next(b for b in side if not score(b)) for side in sides]))
         low, high = (middle, high) if found > 0 else (low, middle)
     return np.nan

@@ -53,7 +53,8 @@ def test_a_distribution_is_blank_where_it_is_unknown():
 @pytest.mark.parametrize("linear", [False, True])
 def test_an_own_regression_has_the_bands_of_regress(linear):
     def model(data):
-        a, b, s = (numpyro.sample(name, dist.HalfNormal(5.0)) for name in "abs")
+        a, b = (numpyro.sample(name, dist.Normal(0, 5.0)) for name in "ab")
+        s = numpyro.sample("s", dist.HalfNormal(5.0))
         curve = cl.Regression(dist.Normal(), lambda x: dist.Normal(a + b * x, s))
         cl.observe("data", cl.LinearRegression(dist.Normal(), a, b, s) if linear else curve, data)
 

@@ -95,7 +95,7 @@ class Comparison:
         return "\n".join([*table._aligned(), "", *notes])
 
 
-def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
+def compare(fits: Mapping[str, Fit] | Sequence[Fit], *, progress: bool = True) -> Comparison:
     """Rank maxima by AIC, with BIC beside it, or posteriors by leaving each row out (ArviZ's LOO).
 
     If any fit is a regression, all are compared on its responses given their other variables, so
@@ -103,6 +103,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
 
     Args:
         fits: by name. All are maxima of the likelihood, or all have draws.
+        progress: whether to show a line on stderr after a few seconds.
 
     Raises:
         DataError: if the fits are of other rows, transforms or weights, or one is improper.
@@ -132,7 +133,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
     columns = [next(iter(scopes.values())).covered[name] for name in wanted]
     if not all(np.allclose(own.weight, np.round(own.weight)) for own in columns):
         doubts.append("These criteria take a weight for so many repeats, and these are not whole.")
-    with shown("Comparing"):
+    with shown("Comparing", progress):
         if sampled:
             scores = _by_loo(named, wanted)
             doubts += [

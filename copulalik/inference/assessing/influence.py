@@ -7,7 +7,6 @@ from copulalik.inference.errors.resampling import Counts, Used, resampled_maxima
 from copulalik.inference.errors.uncertainty import covariance_root, has_maximum
 from copulalik.inference.model.weights import row_weights
 from copulalik.inference.planning.planner import as_fitted
-from copulalik.inference.progress import shown
 from copulalik.inference.result.arviz_export import pointwise
 from copulalik.inference.result.fit import Fit
 from copulalik.inference.result.summary import entries
@@ -21,8 +20,7 @@ def influence(fit: Fit) -> Influence:
     weights = row_weights(fit._fitted()[0])
     if len(weights) != 1 or np.count_nonzero(weight := next(iter(weights.values()))) < 2:
         raise ValueError("Influence needs one table, with rows or groups that are independent.")
-    with shown("Leaving rows out"):
-        change = _over_draws(fit) if fit.draws else _at_maximum(fit, weights, weight > 0)
+    change = _over_draws(fit) if fit.draws else _at_maximum(fit, weights, weight > 0)
     found = {
         label: np.moveaxis(change[name], 0, -1)[index] / np.asarray(fit.stderr[name])[index]
         for name in fit._shown()

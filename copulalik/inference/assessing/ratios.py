@@ -11,7 +11,6 @@ from copulalik.data.problems import listed
 from copulalik.inference.assessing import simulating
 from copulalik.inference.assessing.holding import Likelihood, Maximum, entries_named, held_values
 from copulalik.inference.assessing.simulating import Simulator
-from copulalik.inference.progress import shown
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit, FitWarning
 from copulalik.inference.result.profile import Profile
@@ -51,13 +50,12 @@ def test(
     """`Fit.test`."""
     if bootstrap is not None:
         checks.require_counts(0, bootstrap=bootstrap)
-    with shown("Testing"):
-        if not isinstance(null, Fit) and (simpler := fit._simpler(null)) is not None:
-            title = ", ".join(f"{key} = {value!s}" for key, value in null.items())
-            return _against(fit, simpler, title, bootstrap, seed)
-        if isinstance(null, Fit):
-            return _against(fit, null, null.title or "the simpler fit", bootstrap, seed)
-        return _of_held(fit, null, bootstrap, seed)
+    if not isinstance(null, Fit) and (simpler := fit._simpler(null)) is not None:
+        title = ", ".join(f"{key} = {value!s}" for key, value in null.items())
+        return _against(fit, simpler, title, bootstrap, seed)
+    if isinstance(null, Fit):
+        return _against(fit, null, null.title or "the simpler fit", bootstrap, seed)
+    return _of_held(fit, null, bootstrap, seed)
 
 
 def _of_held(

@@ -19,7 +19,6 @@ from copulalik.inference.assessing.holding import Likelihood
 from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.objective import Vector
-from copulalik.inference.progress import shown
 from copulalik.inference.result import checks
 from copulalik.inference.result.fit import Fit
 from copulalik.inference.result.verdicts import HypothesisTest
@@ -200,10 +199,9 @@ def goodness_of_fit(fit: Fit, tables: int, seed: int, site: str | None) -> Hypot
         problem = simulator.on(likelihood.problem, simulator.drawn())
         return misfit(Likelihood(problem, likelihood.level, likelihood.widths), z)[0]
 
-    with shown("Testing"):
-        statistic, z = misfit(likelihood, fit._fitted()[1])
-        simulator = simulating.Simulator(likelihood.problem, z, seed)
-        p, simulated, note = simulating.p_value(statistic, of_mock, tables)
+    statistic, z = misfit(likelihood, fit._fitted()[1])
+    simulator = simulating.Simulator(likelihood.problem, z, seed)
+    p, simulated, note = simulating.p_value(statistic, of_mock, tables)
     return HypothesisTest(
         statistic=statistic,
         p_value=p,

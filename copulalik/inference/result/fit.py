@@ -14,6 +14,7 @@ from copulalik.data import Measurements
 from copulalik.inference.model import sites
 from copulalik.inference.model.problem import Problem
 from copulalik.inference.objective import LIKELIHOOD, POSTERIOR, Objective
+from copulalik.inference.progress import shown
 from copulalik.inference.result import export, summary
 from copulalik.inference.result.estimates import Estimates
 from copulalik.inference.result.importance_weights import Reweighting
@@ -173,6 +174,7 @@ class Fit(Estimates):
         *,
         bootstrap: int | None = None,
         seed: int = 0,
+        progress: bool = True,
         **held: ArrayLike,
     ) -> HypothesisTest:
         """A likelihood ratio test, as in `fit.test(slope=0)` or `fit.test({"slope[age]": 0})`.
@@ -184,14 +186,15 @@ class Fit(Estimates):
             null: values by parameter, or by entry as the summary names it; or a simpler fit.
             bootstrap: the most mock tables. The default is 199 where they are needed. 0 forces χ².
             seed: of the mock tables.
+            progress: whether to show a line on stderr after a few seconds.
             **held: values by parameter. A regression takes `breaks=` and `degree=` too, and a
                 mixture `components=`.
         """
         if isinstance(null, Fit) == bool(held or (isinstance(null, Mapping) and null)):
             raise ValueError("Give either values to hold, as in test(slope=0), or a simpler fit.")
-        return self._test(
-            null if isinstance(null, Fit) else {**(null or {}), **held}, bootstrap, seed
-        )
+        null = null if isinstance(null, Fit) else {**(null or {}), **held}
+        with shown("Testing", progress):
+            return self._test(null, bootstrap, seed)
 
     def profile(self, name: str) -> Profile:
         """The profile likelihood of one number, with its `interval` and `plot`. It uses no priors.
@@ -214,23 +217,29 @@ class Fit(Estimates):
         return self._residuals(seed, site)
 
     def goodness_of_fit(
-        self, tables: int = 199, *, seed: int = 0, site: str | None = None
+        self, tables: int = 199, *, seed: int = 0, site: str | None = None, progress: bool = True
     ) -> HypothesisTest:
         """How often the model's own mock tables, fitted again, leave residuals as odd as these.
 
         Args:
             tables: the most mock tables. Far fewer are drawn if the model fits.
             seed, site: as in `residuals`.
+            progress: as in `test`.
         """
-        return self._goodness_of_fit(tables, seed, site)
+        with shown("Testing", progress):
+            return self._goodness_of_fit(tables, seed, site)
 
-    def influence(self) -> Influence:
+    def influence(self, *, progress: bool = True) -> Influence:
         """How the estimates would change without each row, or without each group.
 
         A maximum is found again without each of the 100 rows that matter most, and the rest are
         estimated from their slopes. Draws are reweighted, which understates a very large change.
+
+        Args:
+            progress: as in `test`.
         """
-        return self._influence()
+        with shown("Leaving rows out", progress):
+            return self._influence()
 
     def to_arviz(self, *, log_likelihood: bool = True) -> "InferenceData | DataTree":
         """The draws as an `InferenceData` under ArviZ 0.x, and as a `DataTree` under 1.x.

@@ -19,8 +19,10 @@ _DOUBLINGS = 24
 class Profile:
     """The result of `Fit.profile`. Each value asked for maximises over the other parameters.
 
-    Attributes:
-        name, estimate: the parameter or entry, and its value at the maximum.
+    Args:
+        name, estimate: the parameter or entry, and its value at the maximum. Both are attributes.
+        step: about one standard error.
+        at: from a value, the nearest that the model allows, and the deviance there.
     """
 
     _plot: ClassVar[Callable[..., "Figure"]]  # from the package's `__init__`, as for `Fit`
@@ -28,7 +30,6 @@ class Profile:
     def __init__(
         self, name: str, estimate: float, step: float, at: Callable[[float], tuple[float, float]]
     ) -> None:
-        """`at` gives the nearest value that can be had, and the deviance there."""
         self.name, self.estimate, self._step, self._at = name, estimate, step, at
 
     def deviance(self, values: ArrayLike) -> np.ndarray:

@@ -150,7 +150,8 @@ def test_residuals_of_counts_copulas_and_tied_rows_are_normal():
 
 @slow
 def test_a_curve_fails_the_test_of_fit_and_needs_its_break():
-    assert line().goodness_of_fit(39).p_value > 0.05
+    normal = np.random.default_rng(0).permutation(stats.norm.ppf((np.arange(N) + 0.5) / N))
+    assert regress(X + normal).goodness_of_fit(39).p_value > 0.05
     bent = 2 * np.abs(X) + 0.3 * NOISE
     assert regress(bent).goodness_of_fit(39).p_value == 1 / 40
     found = regress(bent, breaks=1).test(breaks=0, bootstrap=19)
