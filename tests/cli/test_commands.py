@@ -203,9 +203,9 @@ def test_fits_are_prepared_saved_and_compared(run, kinds):
 @pytest.mark.slow
 def test_cuts_shared_errors_and_a_mean_reach_the_fit(run):
     Path("law.py").write_text("def line(x, a=0.0, b=1.0):\n    return a + b * x\n")
-    np.savetxt("cov.txt", 0.01 * np.eye(30) + 0.04)
-    line = "regress t.csv --x x --y y --inference mle --quiet --save f"
-    data = cl.read("t.csv")
+    line = "regress t.csv --x x --y y --where 'x < 9' --inference mle --quiet --save f"
+    data = cl.read("t.csv", where="x < 9")
+    np.savetxt("cov.txt", 0.01 * np.eye(len(data)) + 0.04)
     for flags, table, options in (
         (
             "--shared-cov y cov.txt --mean law.py:line",
@@ -218,7 +218,8 @@ def test_cuts_shared_errors_and_a_mean_reach_the_fit(run):
             {"selection": cl.Truncation({"y": -4})},
         ),
     ):
-        assert run(f"{line} {flags}")[0] == 0
+        status, _, err = run(f"{line} {flags}")
+        assert status == 0, err
         expected = cl.regress(table, "x", "y", inference="mle", **options).log_likelihood
         assert cl.load("f").log_likelihood == pytest.approx(expected, abs=1e-5)
 
