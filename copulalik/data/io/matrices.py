@@ -15,7 +15,7 @@ def read_matrix(path: Path) -> np.ndarray:
     Lines may start with #. The size may come first, as in the files of supernova surveys.
     """
     text = re.sub(r"#.*", "", path.read_bytes().decode("utf-8-sig", errors="replace"))
-    lines = [words for line in text.splitlines() if (words := re.findall(r"[^\s,;]+", line))]
+    lines = [words for line in text.splitlines() if (words := re.findall(r'[^\s,;"]+', line))]
     try:
         numbers = np.array([word for line in lines for word in line], float)
     except ValueError as cause:
