@@ -54,9 +54,11 @@ def partial(rng: np.random.Generator) -> dict[str, float]:
     return found
 
 
-def line(rng: np.random.Generator, slope: float, scatter: float) -> cl.Measurements:
-    x = rng.normal(size=100)
-    y = slope * x + rng.normal(0, width := np.hypot(scatter, 0.3), 100)
+def line(
+    rng: np.random.Generator, slope: float, scatter: float, rows: int = 100
+) -> cl.Measurements:
+    x = rng.normal(size=rows)
+    y = slope * x + rng.normal(0, width := np.hypot(scatter, 0.3), rows)
     limit = -0.8 * np.hypot(slope, width)
     return table(np.column_stack([x, y]), [-np.inf, limit], [0, 0.3])
 
@@ -71,6 +73,14 @@ def ratios(rng: np.random.Generator) -> dict[str, float]:
 
 def _mocks(rng: np.random.Generator) -> dict[str, int]:
     return {"bootstrap": 19, "seed": int(rng.integers(2**31))}
+
+
+def edge(rng: np.random.Generator) -> dict[str, float]:
+    few, many = (cl.regress(line(rng, 1, 0, rows), "x", "y", **QUIET) for rows in (100, 2000))
+    return {
+        "scatter = 0 by bootstrap": few.test(scatter=0, **_mocks(rng)).p_value,
+        "scatter = 0, 2,000 rows": many.test(scatter=0).p_value,
+    }
 
 
 def breaks(rng: np.random.Generator) -> dict[str, float]:
@@ -92,6 +102,7 @@ TESTS: dict[Test, int] = {
     ranks: 1000,
     partial: 1000,
     ratios: 1000,
+    edge: 1000,
     breaks: 200,
     components: 200,
     goodness: 200,
