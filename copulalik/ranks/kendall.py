@@ -71,7 +71,7 @@ def kendall(
         given: a third variable, for the partial τ of Akritas & Siebert (1996).
         convention: "asurv" or "nada". They agree on τ, and differ in its p-value.
         permutations: how many, for `p_permutation`. The default is 9,999 up to 60 rows, or all if
-            they are fewer, and none beyond.
+            they are fewer, and none beyond. A partial τ takes all of its own, unless this is 0.
         seed: of the permutations.
     """
     if convention not in CONVENTIONS or (given and convention != "asurv"):

@@ -52,9 +52,9 @@ class MixtureFit(Fit):
         return len(self.params["weight"])
 
     def _simpler(self, changes: Mapping[str, Any]) -> Fit | None:
-        return (
-            self._again(self.data, changes["components"]) if {*changes} == {"components"} else None
-        )
+        if not {*changes} <= {"components"}:
+            return None
+        return self._again(self.data, changes.get("components", self.components))
 
     def _on_mocks(self, mocks: Mapping[str, Measurements]) -> Fit:
         (mock,) = mocks.values()

@@ -194,6 +194,8 @@ def again(fit: RegressionFit, data: Measurements, design: RegressionDesign) -> R
     """The maximum that the same search finds for another table or a simpler design."""
     *_, fixed, priors, likelihood = fit._fitted()[0].arguments[0]
     known = design.axes()
+    if absent := {*design.varying} - {"intercept", *design.terms, *design.named}:
+        raise ValueError(f"The simpler model has no {min(absent)!r} to vary. Pass that fit itself.")
     if design.held and (design.terms, design.components) != (
         fit.design.terms,
         fit.design.components,

@@ -52,7 +52,9 @@ def test(
         checks.require_counts(0, bootstrap=bootstrap)
     if not isinstance(null, Fit) and (simpler := fit._simpler(null)) is not None:
         title = ", ".join(f"{key} = {value!s}" for key, value in null.items())
-        return _against(fit, simpler, title, bootstrap, seed)
+        full = fit if fit.inference == "mle" else fit._simpler({})
+        assert full is not None
+        return _against(full, simpler, title, bootstrap, seed)
     if isinstance(null, Fit):
         return _against(fit, null, null.title or "the simpler fit", bootstrap, seed)
     return _of_held(fit, null, bootstrap, seed)

@@ -362,7 +362,7 @@ class Fit(Estimates):
         return observed.data.names[first:]
 
     def _simpler(self, changes: Mapping[str, Any]) -> "Fit | None":
-        """The same analysis with other options, or None if `changes` names parameters instead."""
+        """The analysis's maximum with other options, or None if `changes` names parameters."""
         return None
 
     def _on_mocks(self, mocks: Mapping[str, Measurements]) -> "Fit | None":

@@ -195,4 +195,8 @@ def test_a_planned_likelihood_agrees_with_a_fit_that_holds_the_value():
 def test_draws_are_tested_at_the_maximum_and_reweighted_for_influence():
     fit = cl.regress(line().data, "x", "y", draws=2000)
     assert fit.test(slope=0).statistic == approx(line().test(slope=0).statistic, abs=1e-5)
+    drawn = cl.regress(line().data, "x", "y", degree=2, draws=500)
+    assert drawn.test(degree=1, bootstrap=0).statistic == approx(
+        drawn.test({"slope[x^2]": 0}).statistic, abs=1e-5
+    )
     assert fit.influence().change["slope"] == approx(line().influence().change["slope"], abs=0.02)
