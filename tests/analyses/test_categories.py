@@ -30,7 +30,9 @@ def test_each_category_has_its_own_copula_and_is_saved(tmp_path):
         1, abs=0.4
     )
     assert again.true_values().mean == approx(table().value)
-    assert {"E", "S"} <= {text.get_text() for text in again.plot().legends[0].get_texts()}
+    assert {"E", "S"} <= {
+        text.get_text().partition(",")[0] for text in again.plot().legends[0].get_texts()
+    }
     with pytest.raises(ValueError, match=r"fit\['E'\]"):
         fit.observed()
 

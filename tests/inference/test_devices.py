@@ -53,6 +53,7 @@ def check(hear, alone):
     assert heard["held"] == [51, 16]  # a quarter of the nodes
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_value_gradient_and_maximum_of_one(alone, tmp_path):
     with worker(tmp_path / "log", "four_devices") as (_, hear):
         check(hear, alone)

@@ -139,6 +139,7 @@ def student_boxes(parameters, direction, lower, upper):
 
 
 @pytest.mark.parametrize(("rho", "df"), [(0.0, 200.0), (-0.5, 1.0), (0.7, 4.0), (0.988, 2.5)])
+@pytest.mark.slow
 def test_student_boxes(rho, df):
     (lower, upper), direction = boxes(2, 1.5, 2, "pulbm"), np.array([1 - rho**2, df])
     values, slopes = student_boxes(np.array([rho, df]), direction, lower, upper)
@@ -197,6 +198,7 @@ def test_student_tau_and_tail_dependence():
     ],
     ids=lambda one: one.name,
 )
+@pytest.mark.slow
 def test_draws_fill_boxes_with_their_probabilities(dependence):
     z = np.asarray(cl.Copula(NORMALS, dependence=dependence).sample(jax.random.key(0), (10_000,)))
     lower, upper = boxes(3, 0.7, 3, "ulm")
@@ -210,6 +212,7 @@ def test_draws_fill_boxes_with_their_probabilities(dependence):
     assert (np.abs(share - expected) < 4 * np.sqrt(expected / len(z)) + 1e-4).all()
 
 
+@pytest.mark.slow
 def test_a_pair_known_by_its_density_can_be_drawn():
     population = cl.Copula([dist.Uniform()] * 2, dependence=copulas.Plackett(12.0))
     u = np.asarray(population.sample(jax.random.key(0), (2000,)))

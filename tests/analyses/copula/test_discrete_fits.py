@@ -47,6 +47,7 @@ def test_cuts_are_fitted_and_a_top_category_may_be_a_bound(fit, tmp_path):
     assert again.summary() == fit.summary() and again.plot().axes
 
 
+@pytest.mark.slow
 def test_gaps_are_filled_with_categories(fit):
     p, rho, x = fit.params, fit.params["corr"][0, 1], fit.data.value[:20, :1]
     below = special.ndtr(

@@ -153,6 +153,7 @@ def test_too_few_rows_are_called_so():
 
 @pytest.mark.filterwarnings("ignore:The fitted marginal")
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_marginal_is_far_closer_than_the_empirical_cdf(samples):
     fits = [cl.fit_copula(data, "semiparametric", width="paper") for data in samples]
     assert all(fit.converged for fit in fits)

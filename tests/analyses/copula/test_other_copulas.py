@@ -75,6 +75,7 @@ def test_tau_has_a_row_only_where_there_is_no_correlation(fit):
     assert len(gaussian.to_frame()) == 5
 
 
+@pytest.mark.slow
 def test_conditional(fit):
     x, p = np.array([-1.0, 2.0]), np.array([0.01, 0.5, 0.9])
     given, expected = fit.conditional({"x": x}), quantile_of_y(fit, x, p[:, None])
@@ -97,6 +98,7 @@ def test_imputation(fit, table):
         assert (np.abs(found.value[gaps, 1] - expected) < 0.1 * (high - low)).all()
 
 
+@pytest.mark.slow
 def test_plots_and_saving(fit, tmp_path):
     fit.save(tmp_path / "fit.clfit")
     again = cl.load(tmp_path / "fit.clfit")

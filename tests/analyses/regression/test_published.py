@@ -27,6 +27,7 @@ def test_maximum_of_the_censored_line(kelly):
 
 @pytest.mark.parametrize("inference", ["gibbs", pytest.param("nuts", marks=pytest.mark.slow)])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_two_components_under_kellys_priors_match_linmix(kelly, inference):
     with warnings.catch_warnings():
         # These priors let a component empty, and a rare trajectory then diverges.

@@ -150,6 +150,7 @@ def test_predictions_shrink_a_noisy_predictor_towards_the_population(posterior):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_true_values_match_reweighted_draws_from_the_population(posterior):
     found, data, rng = posterior.true_values(draws=16000), posterior.data, np.random.default_rng(0)
     p = {name: np.tile(draws.ravel()[::8], (1000, 1)) for name, draws in posterior.draws.items()}

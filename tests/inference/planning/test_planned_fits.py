@@ -302,6 +302,7 @@ def test_a_long_fit_shows_its_progress(best, wanted, monkeypatch, capsys):
     assert ("Fitting: " in capsys.readouterr().err) == wanted
 
 
+@pytest.mark.slow
 def test_a_start_that_strays_far_behind_is_given_up(monkeypatch):
     """The last of these starts heads for a correlation of -1, where each plan takes seconds."""
 

@@ -24,6 +24,7 @@ def assert_rows(found, expected, tolerance=1e-5):
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "Clayton")) for n in cases.NAMES]
 )
+@pytest.mark.slow
 def test_every_pattern_of_two_from_independence_to_a_thin_ridge(name):
     for tau, step in [(0.001, 0.5), (0.5, 0.5), (0.9, 0.1)]:
         data, p = cases.table(cases.every(KINDS, KINDS), tau, 1), cases.parameters(name, tau)

@@ -85,6 +85,7 @@ def test_the_posterior_of_the_effects():
     assert_allclose(observed.effects()[0], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_weights_repeat_a_row_within_its_group_and_intervals_count():
     lower = np.where(LIMIT & (np.arange(24) % 2 == 0), Y - 0.7, np.nan)
     data, weight = table(lower=lower), RNG.integers(0, 3, 24)

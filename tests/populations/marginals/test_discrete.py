@@ -89,6 +89,7 @@ def test_a_count_beside_a_noisy_variable_with_bounds_and_gaps():
     np.testing.assert_allclose(slopes, (ahead - behind) / 2e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_two_discrete_variables_under_clayton_sum_its_distribution_function():
     marginals, theta = [cl.Ordinal(CUTS, LEVELS), dist.Bernoulli(0.3)], 1.5
     population = cl.Copula(marginals, dependence=cl.dependence.Clayton(theta))
