@@ -71,7 +71,7 @@ def test_gibbs_agrees_with_nuts_on_everything_at_once():
     gaps = (rng.random(value.shape) < 0.05) & (error > 0)
     value[gaps | (lower > 0)] = np.nan
     data = cl.Measurements(value, error, lower=lower, error_corr=corr, names=list("azbuv"))
-    options = {"components": 2, "draws": 750, "warmup": 200, "chains": 2, **QUIET}
+    options = {"components": 2, "draws": 2000, "warmup": 400, "chains": 2, **QUIET}
     fits = [
         cl.regress(data, list("azb"), list("uv"), inference=i, **options) for i in ("nuts", "gibbs")
     ]
