@@ -150,8 +150,8 @@ class _Integral:
         if len(axes) > MOST_BOXED:
             count = importance.POINTS * 4**extra
             return importance.sample(axes, self.log_terms, count).log_total()
-        order, spare = (10, 1024) if len(axes) == 2 else (8, 8192)
-        rule = boxes.BoxRule(order + 2 * extra, spare * self.accuracy, 3e-6 / 30**extra)
+        spare = 1024 if len(axes) == 2 else 8192
+        rule = boxes.BoxRule(10 + 2 * extra, spare * self.accuracy, 3e-6 / 30**extra)
         fixed = functools.partial(self._in_boxes, fixed=True)
         return boxes.log_integral(self._in_boxes, fixed, [a.first_sides() for a in axes], rule)
 
