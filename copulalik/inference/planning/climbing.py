@@ -209,6 +209,16 @@ class Climber:
         problem, objective = self.use(recipe := Recipe.about(self.level, z))
         return solve(problem, objective, objective(z)), recipe
 
+    def _solve_from(self, near: Point, solve: Solve[Result]) -> tuple[End[Result], Recipe]:
+        """An approach can stall on a plateau. A search that goes far from it gets a new plan."""
+        end, recipe = self._solve_at(near.z, solve)
+        far_better = self._height(near) - 1
+        if self._height(end.point) < far_better:
+            there = self.fresh(end.point.z)
+            if self._height(there) < far_better:
+                return self._solve_at(there.z, solve)
+        return end, recipe
+
     def minima(
         self,
         points: Sequence[Point],
@@ -263,7 +273,7 @@ class Climber:
         for point in sorted(points, key=self._height):
             near = self.approach(point.z, descend, rival=rival)
             if not (climbed and self._trails(near, rival)):
-                climbed.append((*self._solve_at(near.z, solve), False))
+                climbed.append((*self._solve_from(near, solve), False))
                 rival = min(rival, self._height(near))
         while True:
             climbed.sort(key=lambda entry: entry[0].rank)

@@ -83,8 +83,10 @@ def test_the_maximum_is_that_of_a_grid_and_its_check_is_reported(best):
     assert json.loads(best.to_json())["plan"]["shift"] == best.plan.shift
 
 
-def test_a_start_far_away_leads_to_the_same_maximum(best):
-    far = cl.mle(model, TABLE, init={"loc": -2.5, "scale": 0.06}, progress=False)
+# The second start is on the plateau at the end of the scale's range.
+@pytest.mark.parametrize("init", [{"loc": -2.5, "scale": 0.06}, {"loc": -0.76, "scale": 2.99995}])
+def test_a_start_far_away_leads_to_the_same_maximum(best, init):
+    far = cl.mle(model, TABLE, init=init, progress=False)
     assert_allclose(numbers(far.params), numbers(best.params), atol=1e-5)
 
 
