@@ -25,7 +25,10 @@ def informative(data: Measurements, leeway: float = 1.0) -> Measurements:
     if data.weight is not None:
         unused = np.asarray(data.weight) == 0
         value[unused], lower[unused], upper[unused] = np.nan, -np.inf, np.inf
-    for k, error in enumerate(np.asarray(data.error).T):
+    errors = np.asarray(data.error)
+    # An exact value always says something.
+    for k in np.flatnonzero(((errors != 0) | np.isfinite(lower) | np.isfinite(upper)).any(0)):
+        error = errors[:, k]
         vague, no_lower, no_upper = _idle(value[:, k], lower[:, k], upper[:, k], error, leeway)
         value[vague, k], lower[no_lower, k], upper[no_upper, k] = np.nan, -np.inf, np.inf
     kept = {"value": value, "lower": lower, "upper": upper}
