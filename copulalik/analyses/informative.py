@@ -25,10 +25,7 @@ def informative(data: Measurements, leeway: float = 1.0) -> Measurements:
     if data.weight is not None:
         unused = np.asarray(data.weight) == 0
         value[unused], lower[unused], upper[unused] = np.nan, -np.inf, np.inf
-    errors = np.asarray(data.error)
-    # An exact value always says something.
-    for k in np.flatnonzero(((errors != 0) | np.isfinite(lower) | np.isfinite(upper)).any(0)):
-        error = errors[:, k]
+    for k, error in enumerate(np.asarray(data.error).T):
         vague, no_lower, no_upper = _idle(value[:, k], lower[:, k], upper[:, k], error, leeway)
         value[vague, k], lower[no_lower, k], upper[no_upper, k] = np.nan, -np.inf, np.inf
     kept = {"value": value, "lower": lower, "upper": upper}
@@ -48,7 +45,10 @@ def _idle(
     value: np.ndarray, lower: np.ndarray, upper: np.ndarray, error: np.ndarray, leeway: float
 ) -> np.ndarray:
     """(3, N) masks of one variable's values, lower bounds and upper bounds that say nothing."""
-    points, nothing = marks(value, lower, upper), np.zeros((3, len(value)), bool)
+    nothing = np.zeros((3, len(value)), bool)
+    if not (error.any() or np.isfinite(lower).any() or np.isfinite(upper).any()):
+        return nothing  # an exact value always says something
+    points = marks(value, lower, upper)
     present, interval = ~np.isnan(points), np.isfinite(lower) & np.isfinite(upper)
     if not _varies(points[present]):
         return nothing
